@@ -1,0 +1,79 @@
+"""What all algorithms for an orbit in one plane share: the order of work, and the scale of a partial volume."""
+
+import math
+import threading
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from recon_core.algorithms.base import Algorithm, Plan
+from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import Image, Region
+from recon_core.stages.backprojector import Backprojector
+from recon_core.stages.orbit import Coverage, Orbit, Station
+from recon_core.stages.view import View
+
+
+def closes_turn(coverage: Coverage) -> bool:
+    """Whether a planned full turn is still one. A few exposures lost across its start are bridged."""
+    return 360 - abs(coverage.arc_deg) <= min(max(15, 3 * coverage.step_deg), 90)
+
+
+class Planar(Algorithm):
+    distance_power: ClassVar[int]
+
+    def __init__(self, plan: Plan, warn: Warn) -> None:
+        super().__init__(plan, warn)
+        sense = 1 if plan.arc_deg > 0 else -1
+        self.orbit = Orbit(warn, sense, closes=plan.is_full_turn, sense_is_known=plan.is_second_pass)
+        self.backprojector = Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=self.distance_power)
+        self.lock = threading.Lock()
+        self._planned_voxels = self.backprojector.voxels_in_field
+        self._half_turns = 0.0
+        self._is_whole = False
+
+    @abstractmethod
+    def filtered(self, station: Station) -> Sequence[View]:
+        """What to backproject for one view. Called from several threads at once."""
+
+    def central_weight(self, station: Station) -> float:
+        """The redundancy weight of the ray through the axis."""
+        return 0.5
+
+    def add(self, views: Sequence[View]) -> None:
+        self._narrow_field(views)
+        self.backproject([station for view in views if (station := self.orbit.add(view))])
+
+    def finish(self) -> Coverage:
+        coverage = self.orbit.coverage
+        closed = self.plan.is_full_turn and closes_turn(coverage)
+        self.backproject(self.orbit.finish(close=closed))
+        self._is_whole = closed if self.plan.is_full_turn else abs(coverage.arc_deg) > 0.9 * abs(self.plan.arc_deg)
+        if (kept := self.backprojector.voxels_in_field) < 0.5 * self._planned_voxels:
+            self.warn(
+                "field_narrowed",
+                f"With the geometry that single views gave, only {kept / self._planned_voxels:.0%} of the planned "
+                "field of view was always on the detector. The rest is 0.",
+            )
+        return coverage
+
+    def read(self, region: Region) -> Image:
+        with self.lock:
+            return self.backprojector.read(region, self.scale)
+
+    @property
+    def scale(self) -> float:
+        """Brings a partial volume's gray values near the final ones."""
+        return 1.0 if self._is_whole else 1 / max(self._half_turns, 1e-4)
+
+    def backproject(self, stations: Sequence[Station]) -> None:
+        batch = self.backprojector.prepare(stations, self.filtered)
+        with self.lock:
+            self.backprojector.add(batch)
+            self._half_turns += sum(abs(each.step_rad) * self.central_weight(each) for each in stations) / math.pi
+
+    def _narrow_field(self, views: Sequence[View]) -> None:
+        for view in views:
+            if view.cone != self.plan.cone:
+                with self.lock:
+                    self.backprojector.narrow(view.cone, view.angle_rad, both_edges=not self.plan.uses_long_side)

@@ -1,0 +1,1 @@
+"""What scanners, the service and clients agree on. Nothing here loads Numba."""

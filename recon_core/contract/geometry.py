@@ -1,0 +1,120 @@
+"""Where pixels and voxels are. docs/geometry.md fixes the frame."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.spec import Scanner
+
+Image: TypeAlias = NDArray[np.float32]
+Floats: TypeAlias = NDArray[np.float64]
+Pixels: TypeAlias = NDArray[Any]
+Region: TypeAlias = tuple[slice, slice, slice]
+"""Ranges of z, y and x, each with a start and a stop inside the volume."""
+
+
+def centers(count: int, step: float, middle: float = 0.0) -> Floats:
+    return middle + (np.arange(count, dtype=np.float64) - (count - 1) / 2) * step
+
+
+@dataclass(frozen=True)
+class Cone:
+    """The rays of one view, apart from its angle: a source and an upright detector."""
+
+    source_axis_mm: float
+    source_detector_mm: float
+    columns: int
+    rows: int
+    pixel_u_mm: float
+    pixel_v_mm: float
+    offset_u_mm: float = 0.0
+    offset_v_mm: float = 0.0
+    curved: bool = False
+    source_z_mm: float = 0.0
+
+    @classmethod
+    def of(cls, scanner: Scanner) -> Self:
+        detector = scanner.detector
+        return cls(
+            scanner.source_axis_mm,
+            scanner.source_detector_mm,
+            detector.columns,
+            detector.rows,
+            detector.pixel_u_mm,
+            detector.pixel_v_mm,
+            detector.offset_u_mm,
+            detector.offset_v_mm,
+            detector.shape == "curved",
+        )
+
+    @property
+    def u_mm(self) -> Floats:
+        return centers(self.columns, self.pixel_u_mm, self.offset_u_mm)
+
+    @property
+    def v_mm(self) -> Floats:
+        return centers(self.rows, self.pixel_v_mm, self.offset_v_mm)
+
+    @property
+    def long_side(self) -> int:
+        """The sign of u on the side where the detector reaches farther."""
+        return -1 if self.offset_u_mm < 0 else 1
+
+    @property
+    def long_edge_mm(self) -> float:
+        return self.columns * self.pixel_u_mm / 2 + abs(self.offset_u_mm)
+
+    @property
+    def short_edge_mm(self) -> float:
+        """From u = 0 to the nearer edge; negative if the detector misses the axis."""
+        return self.columns * self.pixel_u_mm / 2 - abs(self.offset_u_mm)
+
+    @property
+    def v_edges_mm(self) -> tuple[float, float]:
+        half = self.rows * self.pixel_v_mm / 2
+        return self.offset_v_mm - half, self.offset_v_mm + half
+
+    @property
+    def to_axis(self) -> float:
+        """The factor that takes a length on the detector to the rotation axis."""
+        return self.source_axis_mm / self.source_detector_mm
+
+    def fan_rad(self, u_mm: Floats | float) -> Floats:
+        ratio = np.asarray(u_mm, np.float64) / self.source_detector_mm
+        return ratio if self.curved else np.asarray(np.arctan(ratio))
+
+    def u_at(self, fan_rad: Floats | float) -> Floats:
+        return self.source_detector_mm * np.asarray(fan_rad if self.curved else np.tan(fan_rad))
+
+    def reach_mm(self, u_mm: float) -> float:
+        """How far from the axis the ray to u passes."""
+        return self.source_axis_mm * math.sin(float(self.fan_rad(u_mm)))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxel centers. Every tuple is (z, y, x)."""
+
+    shape: tuple[int, int, int]
+    voxel_mm: tuple[float, float, float]
+    first_mm: tuple[float, float, float]
+
+    def axis_mm(self, axis: int) -> Floats:
+        return self.first_mm[axis] + np.arange(self.shape[axis], dtype=np.float64) * self.voxel_mm[axis]
+
+    @property
+    def radii_mm(self) -> Floats:
+        """Each column's distance from the rotation axis, as [y, x]."""
+        return np.hypot(self.axis_mm(1)[:, None], self.axis_mm(2))
+
+    @property
+    def whole(self) -> Region:
+        return slice(0, self.shape[0]), slice(0, self.shape[1]), slice(0, self.shape[2])
+
+
+def shape_of(region: Region) -> tuple[int, int, int]:
+    z, y, x = (part.stop - part.start for part in region)
+    return z, y, x

@@ -1,0 +1,177 @@
+"""What a scanner sends, and how it is laid out on the wire."""
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+import numpy as np
+import pydantic_core
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Pixels
+from recon_core.contract.spec import SessionSpec
+from recon_core.contract.validation import (
+    Count,
+    Index,
+    InputModel,
+    Length,
+    Level,
+    Number,
+    Position,
+    parse_json,
+    quoted,
+    validated,
+)
+
+_LENGTH = struct.Struct("<I")
+_WIRE_TYPES = {"uint16": np.dtype("<u2"), "uint32": np.dtype("<u4"), "float32": np.dtype("<f4")}
+_MatrixRow = tuple[Number, Number, Number, Number]
+
+
+class _Message(InputModel):
+    meta: Any = Field(None, description="The scanner's own. It is stored and never read.")
+
+
+class _FrameHeader(_Message):
+    dtype: Literal["uint16", "uint32", "float32"]
+    shape: tuple[Count, Count] | None = None
+
+
+class ViewHeader(_FrameHeader):
+    """The JSON in front of an exposure's pixels."""
+
+    type: Literal["view"]
+    index: Index
+    angle_deg: Position | None = None
+    time_s: Position | None = None
+    table_mm: Position | None = None
+    air: Level | None = None
+    source_axis_mm: Length | None = None
+    source_detector_mm: Length | None = None
+    offset_u_mm: Position | None = None
+    offset_v_mm: Position | None = None
+    roll_deg: Annotated[Number, Field(ge=-45, le=45)] | None = None
+    matrix: tuple[_MatrixRow, _MatrixRow, _MatrixRow] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_geometry(self) -> Self:
+        if self.matrix is not None or self.roll_deg:
+            raise ValueError("matrix and roll_deg are not supported yet")
+        if self.angle_deg is None:
+            raise ValueError("angle_deg is required")
+        return self
+
+
+class CalibrationHeader(_FrameHeader):
+    """The JSON in front of a dark or flat frame's pixels."""
+
+    type: Literal["dark", "flat"]
+    index: Index | None = None
+
+
+class Table(_Message):
+    """Where the table was at a time on the views' clock."""
+
+    type: Literal["table"]
+    time_s: Position
+    position_mm: Position
+
+
+class End(_Message):
+    """The scan is over."""
+
+    type: Literal["end"]
+    views: Index | None = None
+
+
+@dataclass(frozen=True)
+class Frame:
+    header: ViewHeader | CalibrationHeader
+    pixels: Pixels
+    """As sent: before transposing and flipping."""
+
+
+Message: TypeAlias = Frame | Table | End
+_BINARY: dict[str, type[ViewHeader | CalibrationHeader]] = {
+    "view": ViewHeader,
+    "dark": CalibrationHeader,
+    "flat": CalibrationHeader,
+}
+_TEXT: dict[str, type[Table | End]] = {"table": Table, "end": End}
+
+
+def decode(message: bytes | str, spec: SessionSpec) -> Message:
+    """Check a message against the protocol and the session. A frame's pixels share the message's memory."""
+    if isinstance(message, str):
+        fields = parse_json(message, "invalid_message", "a text message")
+        return validated(_TEXT[_type_of(fields, _TEXT, "text")], fields, "invalid_message")
+    start = _LENGTH.size + (_LENGTH.unpack_from(message)[0] if len(message) >= _LENGTH.size else 0)
+    if start > len(message):
+        raise InputError(
+            "invalid_frame",
+            f"a frame of {len(message)} bytes ends inside its header; it must start with the length of its JSON "
+            "as a little-endian uint32",
+        )
+    header = _header(parse_json(message[_LENGTH.size : start], "invalid_message", "a frame's header"), spec)
+    dtype, shape = _WIRE_TYPES[header.dtype], spec.scanner.detector.frame_shape
+    if len(message) - start != (expected := shape[0] * shape[1] * dtype.itemsize):
+        raise InputError(
+            "invalid_frame",
+            f"the frame has {len(message) - start} bytes of pixels, but {shape[0]} x {shape[1]} of {header.dtype} "
+            f"take {expected}",
+        )
+    return Frame(header, np.frombuffer(message, dtype, offset=start).reshape(shape))
+
+
+def make_frame(pixels: ArrayLike, spec: SessionSpec, fields: Mapping[str, Any]) -> Frame:
+    """A checked frame that owns its pixels, so the caller may reuse the buffer."""
+    array = np.asarray(pixels)
+    if array.ndim == 1 and 1 in spec.scanner.detector.frame_shape:
+        array = array.reshape((-1, 1) if spec.scanner.detector.transpose else (1, -1))
+    if array.ndim != 2 or array.dtype.kind not in "uif" or not array.size:
+        raise InputError(
+            "invalid_frame", f"a frame must be a 2-D array of real numbers, not {array.dtype} of shape {array.shape}"
+        )
+    dtype = "float32" if array.dtype.kind != "u" or array.itemsize > 4 else f"uint{max(16, 8 * array.itemsize)}"
+    plain = {key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in fields.items()}
+    header = _header({**plain, "dtype": dtype, "shape": array.shape}, spec)
+    with np.errstate(over="ignore"):
+        return Frame(header, np.array(array, _WIRE_TYPES[dtype], order="C"))
+
+
+def encode(message: Message) -> bytes | str:
+    model = message.header if isinstance(message, Frame) else message
+    try:
+        text = model.model_dump_json(exclude_none=True)
+    except pydantic_core.PydanticSerializationError as error:
+        raise InputError("invalid_message", f"meta cannot be written as JSON: {error}") from None
+    if not isinstance(message, Frame):
+        return text
+    header = text.encode()
+    header += b" " * (-(len(header) + _LENGTH.size) % 8)  # aligns the pixels
+    return b"".join((_LENGTH.pack(len(header)), header, message.pixels.data))
+
+
+def _type_of(fields: Any, known: Mapping[str, object], form: str) -> str:
+    if not isinstance(fields, dict):
+        raise InputError("invalid_message", f"expected a JSON object, not {quoted(fields)}")
+    kind = fields.get("type")
+    if not isinstance(kind, str) or kind not in known:
+        raise InputError(
+            "invalid_message", f"the type of a {form} message must be one of {', '.join(known)}, not {quoted(kind)}"
+        )
+    return kind
+
+
+def _header(fields: Any, spec: SessionSpec) -> ViewHeader | CalibrationHeader:
+    header = validated(_BINARY[_type_of(fields, _BINARY, "binary")], fields, "invalid_message")
+    expected = spec.scanner.detector.frame_shape
+    if header.shape not in (None, expected):
+        hint = "; is detector.transpose set as it should be?" if header.shape == expected[::-1] else ""
+        raise InputError("invalid_frame", f"the frame's shape is {header.shape}, but the detector sends {expected}{hint}")
+    if spec.scan.kind == "helical" and header.type == "view" and header.table_mm is None and header.time_s is None:
+        raise InputError("invalid_message", "a view of a helical scan needs table_mm or time_s")
+    return header

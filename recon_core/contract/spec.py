@@ -1,0 +1,125 @@
+"""The session spec as a user writes it."""
+
+from typing import Annotated, Any, Generic, Literal, Self, TypeAlias, TypeVar
+
+from pydantic import Discriminator, Field, StrictBool, Tag, field_validator, model_validator
+
+from recon_core.contract.validation import Count, InputModel, Length, Level, Number, Position
+
+AlgorithmName: TypeAlias = Literal[
+    "auto", "fdk", "displaced", "displaced_flip", "arc", "arc_rows", "assr", "assrv", "pi_plane", "wfbp"
+]
+FilterName: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
+T = TypeVar("T")
+
+
+class Detector(InputModel):
+    shape: Literal["flat", "curved"] = "flat"
+    columns: Annotated[Count, Field(ge=4)]
+    rows: Count
+    pixel_u_mm: Length
+    pixel_v_mm: Length
+    offset_u_mm: Position = 0.0
+    offset_v_mm: Position = 0.0
+    roll_deg: Annotated[Number, Field(ge=-45, le=45)] = 0.0
+    transpose: StrictBool = False
+    flip_u: StrictBool = False
+    flip_v: StrictBool = False
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        """The shape of a frame as the scanner sends it."""
+        return (self.columns, self.rows) if self.transpose else (self.rows, self.columns)
+
+
+class Scanner(InputModel):
+    source_axis_mm: Length
+    source_detector_mm: Length
+    detector: Detector
+
+    @model_validator(mode="after")
+    def _detector_is_behind_the_axis(self) -> Self:
+        if self.source_detector_mm < self.source_axis_mm:
+            raise ValueError(
+                f"source_detector_mm ({self.source_detector_mm:g}) is less than source_axis_mm "
+                f"({self.source_axis_mm:g}); both are measured from the source"
+            )
+        return self
+
+
+class CircularScan(InputModel):
+    kind: Literal["circular"] = "circular"
+    arc_deg: Position = 360.0
+    views: Count | None = None
+
+
+class HelicalScan(InputModel):
+    kind: Literal["helical"] = "helical"
+    feed_mm: Position
+    views: Count | None = None
+
+
+def _kind_of_scan(scan: Any) -> str:
+    return str(scan.get("kind", "circular") if isinstance(scan, dict) else getattr(scan, "kind", "circular"))
+
+
+Scan: TypeAlias = Annotated[
+    Annotated[CircularScan, Tag("circular")] | Annotated[HelicalScan, Tag("helical")],
+    Discriminator(
+        _kind_of_scan, custom_error_type="scan_kind", custom_error_message="kind must be 'circular' or 'helical'"
+    ),
+]
+
+
+class Signal(InputModel):
+    kind: Literal["line_integral", "intensity"] = "line_integral"
+    air: Level | None = None
+
+    @model_validator(mode="after")
+    def _air_needs_intensities(self) -> Self:
+        if self.air is not None and self.kind != "intensity":
+            raise ValueError('air applies to intensities only; add "kind": "intensity"')
+        return self
+
+
+class Corrections(InputModel):
+    pass
+
+
+class PerAxis(InputModel, Generic[T]):
+    """A value for each axis. One that is left out takes its default."""
+
+    x: T | None = None
+    y: T | None = None
+    z: T | None = None
+
+
+class Size(InputModel):
+    x: Count | None = None
+    y: Count | None = None
+    z: Count | Literal["open"] | None = None
+
+
+class Volume(InputModel):
+    size: Size = Size()
+    voxel_mm: PerAxis[Length] = PerAxis[Length]()
+    center_mm: PerAxis[Position] = PerAxis[Position]()
+    start_z_mm: Position | None = None
+
+    @field_validator("voxel_mm", mode="before", json_schema_input_type=PerAxis[Length] | float)
+    @classmethod
+    def _one_number_is_a_cube(cls, value: object) -> object:
+        return value if isinstance(value, dict | PerAxis) else dict.fromkeys("xyz", value)
+
+
+class SessionSpec(InputModel):
+    """One scan: the scanner, its motion, and the volume that is wanted."""
+
+    name: Annotated[str, Field(max_length=200)] = ""
+    scanner: Scanner
+    scan: Scan = CircularScan()
+    signal: Signal = Signal()
+    corrections: Corrections = Corrections()
+    algorithm: AlgorithmName = "auto"
+    filter: FilterName = "ram-lak"
+    volume: Volume = Volume()

@@ -1,0 +1,42 @@
+"""What the service says about a session."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, Field
+
+from recon_core.contract.spec import SessionSpec
+
+State: TypeAlias = Literal["waiting", "acquiring", "finishing", "complete", "failed"]
+
+
+class Notice(BaseModel):
+    code: str
+    message: str
+
+
+class Progress(BaseModel):
+    state: State
+    views_received: int = Field(description="Views synced to disk.")
+    views_reconstructed: int = Field(description="Views that the algorithm has taken from the journal.")
+    revision: int = Field(description="Grows whenever the volume changes.")
+    final_slices: tuple[int, int] = Field(description="The half-open range of slices that will not change again.")
+
+
+class Status(Progress):
+    id: str
+    name: str
+    created: str = Field(description="RFC 3339, in UTC.")
+    connected: bool
+    algorithm: str = Field(description="The one in use, also where the spec says `auto`.")
+    warnings: list[Notice]
+    error: Notice | None
+    spec: SessionSpec = Field(description="The request, with every default filled in.")
+
+
+class Held(BaseModel):
+    """What is synced to disk. `ready` and `ack` carry these fields."""
+
+    next_index: int = 0
+    darks: int = 0
+    flats: int = 0
+    table_time_s: float | None = None

@@ -1,0 +1,91 @@
+"""The base of every input model, and validation errors in words that name the field and the remedy."""
+
+import difflib
+from collections.abc import Iterator
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails, from_json
+
+from recon_core.contract.errors import InputError
+
+_MOST_FAULTS_NAMED = 5
+
+
+class InputModel(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _only_numbers(value: object) -> object:
+    if isinstance(value, str | bool):
+        raise ValueError("must be a number")
+    return value
+
+
+# The bounds lie far beyond any scanner, and keep products of lengths within float32.
+_NUMBER = BeforeValidator(_only_numbers)
+Length = Annotated[float, Field(ge=1e-7, le=1e7), _NUMBER]
+Position = Annotated[float, Field(ge=-1e12, le=1e12), _NUMBER]
+Level = Annotated[float, Field(gt=0, le=1e30), _NUMBER]
+Number = Annotated[float, _NUMBER]
+Count = Annotated[int, Field(ge=1, le=2**31 - 1), _NUMBER]
+Index = Annotated[int, Field(ge=0, le=2**53), _NUMBER]
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def validated(model: type[M], data: object, code: str) -> M:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        faults = [_describe(model, fault) for fault in error.errors()[:_MOST_FAULTS_NAMED]]
+        raise InputError(code, "; ".join(dict.fromkeys(faults))) from None
+
+
+def parse_json(text: bytes | str, code: str, what: str) -> Any:
+    try:
+        return from_json(text)  # unlike the standard parser, it bounds the nesting and refuses lone surrogates
+    except ValueError as error:
+        raise InputError(code, f"{what} is not valid JSON: {error}") from None
+
+
+def quoted(value: object) -> str:
+    """A user's value, short and with control characters escaped, so that it is safe in a log or a terminal."""
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _describe(model: type[BaseModel], fault: ErrorDetails) -> str:
+    unknown = fault["type"] == "extra_forbidden"
+    models, path = [model], []
+    for part in fault["loc"][:-1] if unknown else fault["loc"]:
+        fields = [each.model_fields[str(part)] for each in models if part in each.model_fields]
+        if fields:
+            path.append(str(part))
+            models = [inner for field in fields for inner in _models_in(field.annotation)]
+        elif isinstance(part, int):
+            path.append(str(part))
+        else:  # the tag of a union, which the user never typed as a key
+            tagged = [m for m in models if "kind" in m.model_fields and m.model_fields["kind"].default == part]
+            models = tagged or models
+    where = ".".join(path)
+    if unknown:
+        key = str(fault["loc"][-1])
+        known = [name for each in models for name in each.model_fields]
+        nearest = difflib.get_close_matches(key[:80].lower(), known, n=1, cutoff=0.4)
+        hint = f"did you mean {nearest[0]!r}?" if nearest else f"known keys: {', '.join(known) or 'none'}"
+        return f"unknown key {quoted(key)}{f' in {where}' if where else ''} ({hint})"
+    if fault["type"] == "missing":
+        return f"{where} is required"
+    if fault["type"] in ("model_type", "model_attributes_type"):
+        return f"{where or 'the top level'} must be a JSON object, not {quoted(fault['input'])}"
+    reason = fault["msg"].removeprefix("Value error, ")
+    given = "" if isinstance(fault["input"], dict) else f" (got {quoted(fault['input'])})"
+    return f"{where}: {reason}{given}" if where else reason

@@ -1,0 +1,50 @@
+"""One pool of threads for all reconstructions in the process.
+
+Numba's own `parallel=True` may abort when two threads enter it, as two scans at once would.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
+
+from recon_core.contract.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@cache
+def thread_count() -> int:
+    setting = os.environ.get("LIVERECON_THREADS")
+    if not setting:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.isdecimal() or int(setting) < 1:
+        raise InputError("invalid_setting", f"LIVERECON_THREADS must be a whole number from 1 up, not {setting!r}")
+    return int(setting)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`function` must not use the pool itself."""
+    if len(items) < 2 or thread_count() == 1:
+        return [function(item) for item in items]
+    futures = [_pool().submit(function, item) for item in items]
+    wait(futures)  # also after a failure, so that no task outlives the call
+    return [future.result() for future in futures]
+
+
+def parallel_ranges(function: Callable[[int, int], None], count: int, per_thread: int = 8) -> None:
+    """Cover range(count) with calls of function(start, stop); several to a thread even out their lengths."""
+    parts = max(min(count, thread_count() * per_thread), 1)
+    parallel_map(lambda span: function(*span), list(pairwise(count * n // parts for n in range(parts + 1))))

@@ -1,0 +1,33 @@
+"""Loops over the pixels of one view."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import Image
+from recon_core.kernels.compiler import kernel
+
+
+@kernel
+def weigh(values: Image, by_column: Image, column_squares: Image, row_squares: Image, out: Image) -> None:
+    """out = values * by_column / sqrt(column_squares + row_squares)."""
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            out[i, j] = values[i, j] * by_column[j] / np.sqrt(column_squares[j] + row_squares[i])
+
+
+@kernel
+def interpolate_gaps(values: Image, bad: NDArray[np.bool_]) -> None:
+    """Replace bad pixels linearly along their row, and clear their flags. A row with no good pixel is left."""
+    rows, columns = values.shape
+    for i in range(rows):
+        last_good = -1
+        for j in range(columns + 1):
+            if j < columns and bad[i, j]:
+                continue
+            if j - last_good > 1 and (last_good >= 0 or j < columns):
+                left = values[i, last_good if last_good >= 0 else j]
+                right = values[i, j if j < columns else last_good]
+                for gap in range(last_good + 1, j):
+                    values[i, gap] = left + (right - left) * (gap - last_good) / (j - last_good)
+                    bad[i, gap] = False
+            last_good = j

@@ -1,0 +1,74 @@
+"""Reconstruction from a script or a notebook, with no service."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from recon_core.contract.errors import InputError, ReconWarning
+from recon_core.contract.geometry import Image
+from recon_core.contract.messages import make_frame
+from recon_core.contract.spec import SessionSpec
+from recon_core.pipeline import Pipeline
+from recon_core.planning import make_plan
+
+
+class Reconstruction:
+    """Filters and backprojects views as they are added, and keeps only a few of them.
+
+    `spec` is the session JSON. Each kind of warning is issued once as a `ReconWarning`, and kept in `warnings`.
+    """
+
+    def __init__(self, spec: SessionSpec | Mapping[str, Any]) -> None:
+        self.warnings: dict[str, str] = {}
+        self._issued: set[str] = set()
+        self._pipeline = Pipeline(make_plan(spec), self.warnings.__setitem__)
+        self._counts: Counter[str] = Counter()
+        self._finished = False
+
+    @property
+    def spec(self) -> SessionSpec:
+        """With every default filled in."""
+        return self._pipeline.plan.spec
+
+    @property
+    def algorithm(self) -> str:
+        return self._pipeline.plan.algorithm
+
+    def add_dark(self, pixels: ArrayLike) -> None:
+        self._add("dark", pixels, {})
+
+    def add_flat(self, pixels: ArrayLike) -> None:
+        self._add("flat", pixels, {})
+
+    def add_view(self, pixels: ArrayLike, angle_deg: float | None = None, **fields: Any) -> None:
+        """`fields` are the optional keys of a view's header, such as `air` or `source_axis_mm`."""
+        self._add("view", pixels, {**fields, "angle_deg": angle_deg})
+
+    def read(self) -> Image:
+        """The volume so far, as [z, y, x] in 1/mm."""
+        self._pipeline.flush()
+        self._issue_warnings()
+        return self._pipeline.algorithm.read(self._pipeline.algorithm.grid.whole)
+
+    def finish(self) -> Image:
+        """Close the scan and return its volume."""
+        if not self._finished:
+            self._pipeline.finish()
+            self._finished = True
+        self._issue_warnings()
+        return self.read()
+
+    def _add(self, kind: str, pixels: ArrayLike, fields: Mapping[str, Any]) -> None:
+        if self._finished:
+            raise InputError("session_ended", "the reconstruction is finished and takes nothing more")
+        self._pipeline.take(make_frame(pixels, self.spec, {**fields, "type": kind, "index": self._counts[kind]}))
+        self._counts[kind] += 1
+
+    def _issue_warnings(self) -> None:
+        for code, message in self.warnings.items():
+            if code not in self._issued:
+                self._issued.add(code)
+                warnings.warn(f"{code}: {message}", ReconWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""The steps that algorithms are composed of."""
