@@ -47,7 +47,8 @@ class Pipeline:
         else:
             self._warn(
                 "calibration_unused",
-                'Dark and flat frames are not applied to line integrals. For raw frames set signal.kind to "intensity".',
+                "Dark and flat frames are not applied to line integrals. "
+                'For raw frames set signal.kind to "intensity".',
             )
 
     def flush(self) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from recon_core.contract.errors import InputError, ReconWarning
 from recon_core.contract.geometry import Image
-from recon_core.contract.messages import make_frame
+from recon_core.contract.messages import FrameRules, make_frame
 from recon_core.contract.spec import SessionSpec
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
@@ -64,7 +64,9 @@ class Reconstruction:
     def _add(self, kind: str, pixels: ArrayLike, fields: Mapping[str, Any]) -> None:
         if self._finished:
             raise InputError("session_ended", "the reconstruction is finished and takes nothing more")
-        self._pipeline.take(make_frame(pixels, self.spec, {**fields, "type": kind, "index": self._counts[kind]}))
+        self._pipeline.take(
+            make_frame(pixels, FrameRules.of(self.spec), {**fields, "type": kind, "index": self._counts[kind]})
+        )
         self._counts[kind] += 1
 
     def _issue_warnings(self) -> None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from recon_core.contract.messages import make_frame
+from recon_core.contract.messages import FrameRules, make_frame
+from recon_core.kernels.pyramid import halve
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
 
@@ -14,6 +15,8 @@ def warm_up() -> None:
     pixels = np.zeros((4, 16), np.float32)
     pixels[0, 0] = np.nan
     for index in range(4):
-        pipeline.take(make_frame(pixels, plan.spec, {"type": "view", "index": index, "angle_deg": 90 * index}))
+        pipeline.take(
+            make_frame(pixels, FrameRules.of(plan.spec), {"type": "view", "index": index, "angle_deg": 90 * index})
+        )
     pipeline.finish()
-    pipeline.algorithm.read(plan.grid.whole)
+    halve(pipeline.algorithm.read(plan.grid.whole))

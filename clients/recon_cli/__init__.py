@@ -1,0 +1,1 @@
+"""The `liverecon` command. It has no public Python names."""

@@ -1,5 +1,6 @@
 """What an algorithm is given, and what it offers."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,6 +42,8 @@ class Algorithm(ABC):
         self.plan, self.warn = plan, warn
         self.grid = plan.grid
         self.final_slices = (0, 0)
+        self.lock = threading.RLock()
+        """Held while the volume changes. A reader may hold it across several reads."""
 
     @abstractmethod
     def add(self, views: Sequence[View]) -> None: ...

@@ -1,9 +1,9 @@
 """What all algorithms for an orbit in one plane share: the order of work, and the scale of a partial volume."""
 
 import math
-import threading
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import ClassVar
 
 from recon_core.algorithms.base import Algorithm, Plan
@@ -27,10 +27,10 @@ class Planar(Algorithm):
         sense = 1 if plan.arc_deg > 0 else -1
         self.orbit = Orbit(warn, sense, closes=plan.is_full_turn, sense_is_known=plan.is_second_pass)
         self.backprojector = Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=self.distance_power)
-        self.lock = threading.Lock()
+
         self._planned_voxels = self.backprojector.voxels_in_field
         self._half_turns = 0.0
-        self._is_whole = False
+        self._is_whole = self._finished = False
 
     @abstractmethod
     def filtered(self, station: Station) -> Sequence[View]:
@@ -55,11 +55,15 @@ class Planar(Algorithm):
                 f"With the geometry that single views gave, only {kept / self._planned_voxels:.0%} of the planned "
                 "field of view was always on the detector. The rest is 0.",
             )
+        self._finished = True
         return coverage
 
     def read(self, region: Region) -> Image:
-        with self.lock:
-            return self.backprojector.read(region, self.scale)
+        with nullcontext() if self._finished else self.lock:  # a finished volume is read by many threads at once
+            return self.values_in(region)
+
+    def values_in(self, region: Region) -> Image:
+        return self.backprojector.read(region, self.scale)
 
     @property
     def scale(self) -> float:

@@ -108,7 +108,7 @@ class Grid:
     @property
     def radii_mm(self) -> Floats:
         """Each column's distance from the rotation axis, as [y, x]."""
-        return np.hypot(self.axis_mm(1)[:, None], self.axis_mm(2))
+        return np.asarray(np.hypot(self.axis_mm(1)[:, None], self.axis_mm(2)), np.float64)
 
     @property
     def whole(self) -> Region:

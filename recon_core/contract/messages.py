@@ -27,7 +27,11 @@ from recon_core.contract.validation import (
 )
 
 _LENGTH = struct.Struct("<I")
-_WIRE_TYPES = {"uint16": np.dtype("<u2"), "uint32": np.dtype("<u4"), "float32": np.dtype("<f4")}
+_WIRE_TYPES: dict[str, np.dtype[Any]] = {
+    "uint16": np.dtype("<u2"),
+    "uint32": np.dtype("<u4"),
+    "float32": np.dtype("<f4"),
+}
 _MatrixRow = tuple[Number, Number, Number, Number]
 
 
@@ -94,6 +98,18 @@ class Frame:
     """As sent: before transposing and flipping."""
 
 
+@dataclass(frozen=True)
+class FrameRules:
+    """What a session asks of its frames."""
+
+    shape: tuple[int, int]
+    helical: bool
+
+    @classmethod
+    def of(cls, spec: SessionSpec) -> Self:
+        return cls(spec.scanner.detector.frame_shape, spec.scan.kind == "helical")
+
+
 Message: TypeAlias = Frame | Table | End
 _BINARY: dict[str, type[ViewHeader | CalibrationHeader]] = {
     "view": ViewHeader,
@@ -103,7 +119,7 @@ _BINARY: dict[str, type[ViewHeader | CalibrationHeader]] = {
 _TEXT: dict[str, type[Table | End]] = {"table": Table, "end": End}
 
 
-def decode(message: bytes | str, spec: SessionSpec) -> Message:
+def decode(message: bytes | str, rules: FrameRules) -> Message:
     """Check a message against the protocol and the session. A frame's pixels share the message's memory."""
     if isinstance(message, str):
         fields = parse_json(message, "invalid_message", "a text message")
@@ -115,8 +131,8 @@ def decode(message: bytes | str, spec: SessionSpec) -> Message:
             f"a frame of {len(message)} bytes ends inside its header; it must start with the length of its JSON "
             "as a little-endian uint32",
         )
-    header = _header(parse_json(message[_LENGTH.size : start], "invalid_message", "a frame's header"), spec)
-    dtype, shape = _WIRE_TYPES[header.dtype], spec.scanner.detector.frame_shape
+    header = _header(parse_json(message[_LENGTH.size : start], "invalid_message", "a frame's header"), rules)
+    dtype, shape = _WIRE_TYPES[header.dtype], rules.shape
     if len(message) - start != (expected := shape[0] * shape[1] * dtype.itemsize):
         raise InputError(
             "invalid_frame",
@@ -126,18 +142,20 @@ def decode(message: bytes | str, spec: SessionSpec) -> Message:
     return Frame(header, np.frombuffer(message, dtype, offset=start).reshape(shape))
 
 
-def make_frame(pixels: ArrayLike, spec: SessionSpec, fields: Mapping[str, Any]) -> Frame:
+def make_frame(pixels: ArrayLike, rules: FrameRules, fields: Mapping[str, Any]) -> Frame:
     """A checked frame that owns its pixels, so the caller may reuse the buffer."""
     array = np.asarray(pixels)
-    if array.ndim == 1 and 1 in spec.scanner.detector.frame_shape:
-        array = array.reshape((-1, 1) if spec.scanner.detector.transpose else (1, -1))
+    if array.ndim == 1 and 1 in rules.shape:
+        array = array.reshape((1, -1) if rules.shape[0] == 1 else (-1, 1))
     if array.ndim != 2 or array.dtype.kind not in "uif" or not array.size:
         raise InputError(
             "invalid_frame", f"a frame must be a 2-D array of real numbers, not {array.dtype} of shape {array.shape}"
         )
     dtype = "float32" if array.dtype.kind != "u" or array.itemsize > 4 else f"uint{max(16, 8 * array.itemsize)}"
-    plain = {key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in fields.items()}
-    header = _header({**plain, "dtype": dtype, "shape": array.shape}, spec)
+    plain = {
+        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value for key, value in fields.items()
+    }
+    header = _header({**plain, "dtype": dtype, "shape": array.shape}, rules)
     with np.errstate(over="ignore"):
         return Frame(header, np.array(array, _WIRE_TYPES[dtype], order="C"))
 
@@ -166,12 +184,14 @@ def _type_of(fields: Any, known: Mapping[str, object], form: str) -> str:
     return kind
 
 
-def _header(fields: Any, spec: SessionSpec) -> ViewHeader | CalibrationHeader:
+def _header(fields: Any, rules: FrameRules) -> ViewHeader | CalibrationHeader:
     header = validated(_BINARY[_type_of(fields, _BINARY, "binary")], fields, "invalid_message")
-    expected = spec.scanner.detector.frame_shape
+    expected = rules.shape
     if header.shape not in (None, expected):
         hint = "; is detector.transpose set as it should be?" if header.shape == expected[::-1] else ""
-        raise InputError("invalid_frame", f"the frame's shape is {header.shape}, but the detector sends {expected}{hint}")
-    if spec.scan.kind == "helical" and header.type == "view" and header.table_mm is None and header.time_s is None:
+        raise InputError(
+            "invalid_frame", f"the frame's shape is {header.shape}, but the detector sends {expected}{hint}"
+        )
+    if rules.helical and header.type == "view" and header.table_mm is None and header.time_s is None:
         raise InputError("invalid_message", "a view of a helical scan needs table_mm or time_s")
     return header

@@ -26,7 +26,9 @@ def filled_volume(spec: SessionSpec, field_radius_mm: float) -> Volume:
     spans_mm = {"x": 2 * field_radius_mm, "y": 2 * field_radius_mm, "z": high_mm - low_mm}
     for axis, span_mm in spans_mm.items():
         voxel[axis] = voxel[axis] or (along_mm if axis == "z" else in_plane_mm)
-        size[axis] = size[axis] or (1 if axis == "z" and cone.rows == 1 else math.ceil(span_mm / voxel[axis] - 1e-6) or 1)
+        size[axis] = size[axis] or (
+            1 if axis == "z" and cone.rows == 1 else math.ceil(span_mm / voxel[axis] - 1e-6) or 1
+        )
         center[axis] = center[axis] or 0.0
     filled = {"size": size, "voxel_mm": voxel, "center_mm": center, "start_z_mm": given.start_z_mm}
     volume = validated(Volume, filled, "invalid_spec")

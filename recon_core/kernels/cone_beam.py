@@ -152,7 +152,7 @@ def backproject_tiles(
                 first, stop, column = spans[tile, n, 0], spans[tile, n, 1], found[_COLUMN + n]
                 if not (first < stop and 0 <= column < last_column):
                     continue
-                whole = np.int32(column)
+                whole = int(column)
                 right = (column - _f32(whole)) * found[_WEIGHT + n]
                 left = found[_WEIGHT + n] - right
                 base = (tile * TILE + n) * depth
@@ -169,9 +169,13 @@ def backproject_tiles(
                     first &= -LANES
                     pair += _f32(first) * step
                     if step <= _ONE_WINDOW:
-                        _add_vectors(voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, False)
+                        _add_vectors(
+                            voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, False
+                        )
                     else:
-                        _add_vectors(voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, True)
+                        _add_vectors(
+                            voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, True
+                        )
                 else:
                     pair += _f32(first) * step
                     _add_scalars(voxels, base + first, base + stop, view, even, pairs, pair, step, left, right)

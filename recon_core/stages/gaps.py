@@ -42,5 +42,6 @@ class GapWatch:
             self._warn(
                 "views_missing",
                 f"About {self._lost} exposure(s) are missing, in {self._gaps} gap(s); the widest spans "
-                f"{width_deg:.3g} degrees after {start_deg % 360:.4g}. Their neighbors stand in, which may leave streaks.",
+                f"{width_deg:.3g} degrees after {start_deg % 360:.4g}. "
+                "Their neighbors stand in, which may leave streaks.",
             )

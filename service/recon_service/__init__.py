@@ -1,0 +1,1 @@
+"""The reconstruction service. It is run by `liverecon serve`, and has no public Python names."""

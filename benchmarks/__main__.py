@@ -1,0 +1,12 @@
+"""Prints a Markdown table for each benchmark named, or for all."""
+
+import sys
+from importlib import import_module
+
+NAMES = ("reference",)
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+for name in sys.argv[1:] or NAMES:
+    print(f"\n| {name} | |\n| --- | --- |", flush=True)
+    import_module(f"benchmarks.{name}").run()

@@ -1,0 +1,40 @@
+"""RTK's CPU FDK on the reference job."""
+
+import time
+
+import numpy as np
+
+from benchmarks.harness import reference_job
+from recon_core.contract.messages import Frame, FrameRules, decode
+
+TIMED_VIEWS = 16
+"""RTK's own subset size. Its time is scaled up from these, spread evenly over the turn."""
+
+
+def rtk_seconds() -> float:
+    import itk
+    from itk import RTK as rtk
+
+    job = reference_job()
+    geometry, views = rtk.ThreeDCircularProjectionGeometry.New(), []
+    for index in np.linspace(0, job.views, TIMED_VIEWS, endpoint=False).astype(int):
+        frame = decode(job.messages[index], FrameRules((512, 512), helical=False))
+        assert isinstance(frame, Frame)
+        views.append(np.log(60000 / frame.pixels).astype(np.float32))
+        geometry.AddProjection(750.0, 1200.0, float(index))
+    projections, volume = itk.image_from_array(np.stack(views)), itk.image_from_array(np.zeros((512,) * 3, np.float32))
+    projections.SetSpacing([0.8, 0.8, 1])
+    projections.SetOrigin([-204.4, -204.4, 0])
+    volume.SetSpacing([0.5] * 3)
+    volume.SetOrigin([-127.75] * 3)
+    fdk = rtk.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    fdk.SetInput(0, volume)
+    fdk.SetInput(1, projections)
+    fdk.SetGeometry(geometry)
+    start_s = time.monotonic()
+    fdk.Update()
+    seconds = time.monotonic() - start_s
+    middle = float(itk.array_view_from_image(fdk.GetOutput())[236:276, 250:262, 236:276].mean())
+    if not 0.018 < middle < 0.023:
+        raise RuntimeError(f"RTK gave {middle} for the brain, so it did not run the same job")
+    return seconds * job.views / TIMED_VIEWS

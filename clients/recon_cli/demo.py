@@ -1,0 +1,64 @@
+"""A service and a simulated scanner in one process."""
+
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from recon_cli import console
+from recon_cli.figure import save_slices
+from recon_cli.streaming import stream
+from recon_client.rest import Rest
+from recon_client.simulator.phantoms import WATER_PER_MM, Phantom
+from recon_client.source import Source
+from recon_core.contract.geometry import Grid
+from recon_core.contract.spec import Volume
+from recon_core.contract.volume import grid_of
+from recon_service.server import Server
+from recon_service.settings import Settings
+
+_MARGIN_MM = 4.0
+
+
+@contextmanager
+def _own_service() -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="liverecon-demo-") as folder:
+        server = Server(Settings(host="127.0.0.1", port=0, data=Path(folder)))
+        thread = threading.Thread(target=server.run_until_stopped)
+        thread.start()
+        try:
+            while thread.is_alive() and not server.started:
+                time.sleep(0.01)
+            yield server.url
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, picture: Path) -> None:
+    console.say("starting the service (the first start compiles its kernels)")
+    with _own_service() as url:
+        rest = Rest(url)
+        streamed = stream(source, rest, None, views_per_s)
+        status = streamed.status
+        grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
+        axes = (0, 1, 2) if grid.shape[0] > 1 else (0,)
+        slices = {axis: rest.slice(status["id"], "zyx"[axis], None) for axis in axes}
+        has_strong_contrast = phantom.parts[0].per_mm <= WATER_PER_MM
+        low, high = (0.5, 1.7) if has_strong_contrast else (0.97, 1.07)
+        save_slices(picture, grid, slices, low * WATER_PER_MM, high * WATER_PER_MM)
+        print(f"{status['views_received']} views, reconstructed with {status['algorithm']}")
+        for axis, values in slices.items():
+            error_hu = phantom.error_hu(values, _middle_slice(grid, axis), _MARGIN_MM)
+            print(f"error against the phantom, {('axial', 'coronal', 'sagittal')[axis]}: {error_hu:.1f} HU RMS")
+        print(f"delay from the last view to the volume on disk: {streamed.delay_s:.2f} s")
+        print(f"slices: {picture}", flush=True)
+
+
+def _middle_slice(grid: Grid, axis: int) -> Grid:
+    z, y, x = (1 if n == axis else size for n, size in enumerate(grid.shape))
+    z_mm, y_mm, x_mm = (grid.axis_mm(n)[size // 2 if n == axis else 0] for n, size in enumerate(grid.shape))
+    return replace(grid, shape=(z, y, x), first_mm=(z_mm, y_mm, x_mm))

@@ -1,0 +1,29 @@
+"""A picture of a volume's three middle slices."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from PIL import Image as Picture
+from PIL import ImageDraw, ImageFont
+
+from recon_core.contract.geometry import Grid, Image
+
+_SIDE, _BORDER = 400, 28
+_TITLES = {0: "axial (x, y)", 1: "coronal (x, z)", 2: "sagittal (y, z)"}
+
+
+def save_slices(path: Path, grid: Grid, slices: Mapping[int, Image], low: float, high: float) -> None:
+    """`slices` are by the axis that they cut across. They are drawn to one scale, with y and z upward."""
+    extent_mm = np.multiply(grid.shape, grid.voxel_mm)
+    sheet = Picture.new("L", (len(slices) * (_SIDE + _BORDER) + _BORDER, _SIDE + 2 * _BORDER))
+    for n, (axis, values) in enumerate(slices.items()):
+        height, width = (max(round(size), 1) for size in np.delete(extent_mm, axis) * _SIDE / extent_mm.max())
+        gray = np.rint(255 * np.clip((values[::-1] - low) / (high - low), 0, 1)).astype(np.uint8)
+        left = _BORDER + n * (_SIDE + _BORDER)
+        panel = Picture.fromarray(gray).resize((width, height), Picture.Resampling.BILINEAR)
+        sheet.paste(panel, (left + (_SIDE - width) // 2, _BORDER + (_SIDE - height) // 2))
+        ImageDraw.Draw(sheet).text(
+            (left + _SIDE // 2, _BORDER // 2), _TITLES[axis], 200, ImageFont.load_default(15), "mm"
+        )
+    sheet.save(path, "PNG")

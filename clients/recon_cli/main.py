@@ -1,0 +1,118 @@
+"""The commands and their options. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import logging
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from recon_cli import console
+from recon_cli.streaming import stream
+from recon_client.rest import Rest
+from recon_client.simulator.phantoms import PHANTOMS
+from recon_client.simulator.presets import PRESETS, preset_named
+from recon_client.simulator.scanner import phantom_of, simulated
+from recon_core.contract.errors import ReconError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_LOCAL = "http://127.0.0.1:8000"
+_PRESET_LIST = "\b\nPresets:\n" + "\n".join(f"  {name:<15}{preset.summary}" for name, preset in PRESETS.items())
+Url = Annotated[str, Option(envvar="LIVERECON_URL", help="The service's address.")]
+Rate = Annotated[float | None, Option(min=0, help="Views a second; 0 for as fast as possible.")]
+PresetName = Annotated[str, Argument(metavar="PRESET", help="One of the presets below.")]
+PhantomName = Annotated[str | None, Option(help=f"In place of the preset's: {', '.join(PHANTOMS)}.")]
+Photons = Annotated[
+    float | None, Option(min=1, max=1e9, help="Add Poisson noise, for this many photons a pixel in air.")
+]
+Folder = Annotated[Path, Argument(help="A folder of projections.")]
+SpecFile = Annotated[Path, Option(help="The session JSON, with angles_deg.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"liverecon {version('liverecon')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """CT reconstruction that works while the scanner turns."""
+
+
+@app.command()
+def serve(
+    host: Annotated[str | None, Option(help="The address to listen on.  [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, Option(help="[default: 8000]")] = None,
+    data: Annotated[Path | None, Option(help="Where sessions are kept.  [default: liverecon-data]")] = None,
+) -> None:
+    """Run the service. Each option is also a LIVERECON_* variable."""
+    from recon_service.server import Server
+    from recon_service.settings import load_settings
+
+    console.log_to_stderr(logging.INFO)
+    Server(load_settings(host=host, port=port, data=data)).run_until_stopped()
+
+
+@app.command(epilog=_PRESET_LIST)
+def demo(
+    preset: PresetName = "cone",
+    rate: Rate = None,
+    phantom: PhantomName = None,
+    photons: Photons = None,
+    out: Annotated[Path, Option(help="Where to save a PNG of three slices.")] = Path("liverecon-demo.png"),
+) -> None:
+    """Run a service and a simulated scanner together."""
+    from recon_cli.demo import run_demo
+
+    chosen = preset_named(preset)
+    truth = phantom_of(chosen, phantom)
+    rate = chosen.views / 8 if rate is None else rate
+    run_demo(simulated(chosen, truth, name=f"demo: {preset}", photons=photons), truth, rate, out)
+
+
+@app.command(epilog=_PRESET_LIST)
+def simulate(
+    preset: PresetName, url: Url = _LOCAL, rate: Rate = 0, phantom: PhantomName = None, photons: Photons = None
+) -> None:
+    """Stream a simulated scan to a service, and print the session's id."""
+    chosen = preset_named(preset)
+    source = simulated(chosen, phantom_of(chosen, phantom), name=f"simulated: {preset}", photons=photons)
+    print(stream(source, Rest(url), None, rate).status["id"])
+
+
+@app.command()
+def push(folder: Folder, spec: SpecFile, url: Url = _LOCAL, rate: Rate = 0) -> None:
+    """Stream projection files to a service, and print the session's id."""
+    from recon_client.files.folder import from_files
+
+    print(stream(from_files(folder, spec), Rest(url), None, rate).status["id"])
+
+
+@app.command()
+def reconstruct(folder: Folder, spec: SpecFile, out: Annotated[Path, Option(help="A new .zarr or .npy.")]) -> None:
+    """Reconstruct projection files with no service."""
+    from recon_cli.local import reconstruct_to
+    from recon_client.files.folder import from_files
+
+    reconstruct_to(from_files(folder, spec), out)
+    print(out)
+
+
+def main() -> None:
+    try:
+        app(prog_name="liverecon")
+    except ReconError as error:
+        console.say(f"error ({error.code}): {error}")
+        sys.exit(1)
+    except OSError as error:
+        console.say(f"error: {error}")
+        sys.exit(1)
+    except MemoryError:
+        console.say("error: there is not enough memory; ask for a smaller volume")
+        sys.exit(1)

@@ -1,0 +1,46 @@
+"""Sends a source to a service, with progress bars."""
+
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from recon_cli import console
+from recon_client.rest import Rest
+from recon_client.scan import Scan
+from recon_client.source import Source, send
+from recon_core.contract.errors import ReconError
+
+_POLL_S = 0.25
+
+
+@dataclass(frozen=True)
+class Streamed:
+    status: dict[str, Any]
+    delay_s: float
+    """From the last view to the volume on disk."""
+
+
+def stream(source: Source, rest: Rest, token: str | None, views_per_s: float | None) -> Streamed:
+    with Scan(rest.url, source.spec, token=token, tls=rest.tls) as scan:
+        console.say(f"session {scan.id}, live at {scan.volume_url}")
+        done = threading.Event()
+        with console.progress_bars(source.views, "stored", "reconstructed") as show:
+
+            def poll() -> None:
+                while not done.wait(_POLL_S):
+                    with suppress(ReconError):  # the scan itself deals with a service that is away
+                        show(scan.views_stored, rest.status(scan.id)["views_reconstructed"])
+
+            threading.Thread(target=poll, daemon=True).start()
+            try:
+                send(source, scan, views_per_s=views_per_s)
+                last_view_s = time.monotonic()
+                status = scan.end()
+                delay_s = time.monotonic() - last_view_s
+            finally:
+                done.set()
+            show(status["views_received"], status["views_reconstructed"])
+    console.say_warnings(console.warnings_of(status))
+    return Streamed(status, delay_s)

@@ -1,0 +1,11 @@
+"""The client's errors. A frame that is wrong before it is sent raises the core's `InputError`."""
+
+from recon_core.contract.errors import ReconError
+
+
+class RefusedError(ReconError):
+    """The service said no, and asking again will not help. `code` is the service's."""
+
+
+class UnreachableError(ReconError):
+    """The service could not be reached, or could not store, for longer than the client waits."""

@@ -1,0 +1,1 @@
+"""Scans stored as files."""

@@ -1,0 +1,1 @@
+"""A scanner that takes exact projections of ellipsoids."""

@@ -1,0 +1,67 @@
+"""Ready-made scanners."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from recon_core.contract.errors import InputError
+from recon_core.contract.validation import quoted
+
+
+@dataclass(frozen=True)
+class Preset:
+    summary: str
+    spec: dict[str, Any]
+    step_deg: float
+    views: int
+    phantom: str = "shepp-logan"
+    phantom_radius_mm: float = 100.0
+    phantom_at_mm: tuple[float, float, float] = (12.0, -8.0, 25.0)
+    """Off center, where wrong methods show, and with the head's details in the plane z = 0."""
+    source_axis_mm: Callable[[float], float] | None = None
+    """By angle in degrees, for an orbit that is not a circle."""
+
+
+def _scanner(
+    axis_mm: float, detector_mm: float, columns: int, rows: int, pixel_mm: float, **more: Any
+) -> dict[str, Any]:
+    detector = {"columns": columns, "rows": rows, "pixel_u_mm": pixel_mm, "pixel_v_mm": pixel_mm} | more
+    return {"source_axis_mm": axis_mm, "source_detector_mm": detector_mm, "detector": detector}
+
+
+def _volume(side: int, slices: int, voxel_mm: float) -> dict[str, Any]:
+    return {"size": {"x": side, "y": side, "z": slices}, "voxel_mm": voxel_mm}
+
+
+PRESETS: dict[str, Preset] = {
+    "cone": Preset(
+        "a flat panel on a full turn, into 256^3",
+        {"scanner": _scanner(750, 1200, 256, 256, 1.6), "volume": _volume(256, 256, 1.0)},
+        step_deg=1,
+        views=360,
+        phantom_at_mm=(12, -8, 15),
+    ),
+    "fan": Preset(
+        "one curved row, into 512^2",
+        {"scanner": _scanner(570, 1040, 672, 1, 0.7, shape="curved"), "volume": _volume(512, 1, 0.5)},
+        step_deg=0.5,
+        views=720,
+    ),
+    "reference": Preset(
+        "the benchmark's job: 16-bit views of 512^2 into 512^3",
+        {
+            "scanner": _scanner(750, 1200, 512, 512, 0.8),
+            "signal": {"kind": "intensity", "air": 60000},
+            "volume": _volume(512, 512, 0.5),
+        },
+        step_deg=1,
+        views=360,
+        phantom_at_mm=(12, -8, 15),
+    ),
+}
+
+
+def preset_named(name: str) -> Preset:
+    if name not in PRESETS:
+        raise InputError("invalid_request", f"there is no preset {quoted(name)}; choose from {', '.join(PRESETS)}")
+    return PRESETS[name]

@@ -1,0 +1,53 @@
+"""Plays a preset as a scanner would."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from recon_client.simulator.phantoms import PHANTOMS, Phantom
+from recon_client.simulator.presets import Preset
+from recon_client.source import Shot, Source, TableReading
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Cone, Image, Pixels
+from recon_core.contract.spec import Scanner
+from recon_core.contract.validation import quoted
+
+
+def phantom_of(preset: Preset, name: str | None = None) -> Phantom:
+    if name is not None and name not in PHANTOMS:
+        raise InputError("invalid_request", f"there is no phantom {quoted(name)}; choose from {', '.join(PHANTOMS)}")
+    return PHANTOMS[name or preset.phantom](preset.phantom_radius_mm).moved(*preset.phantom_at_mm)
+
+
+def simulated(
+    preset: Preset, phantom: Phantom, *, name: str = "", photons: float | None = None, seed: int = 0
+) -> Source:
+    """With `photons`, each pixel counts a Poisson number of them, of that mean in the open beam."""
+    spec: dict[str, Any] = {"name": name, **preset.spec}
+    spec["scan"] = spec.get("scan", {}) | {"views": preset.views}
+    if photons:
+        spec["signal"] = {"kind": "intensity", "air": photons}
+    air = spec.get("signal", {}).get("air")
+    nominal = Cone.of(Scanner.model_validate(spec["scanner"]))
+
+    def play() -> Iterator[Shot | TableReading]:
+        random = np.random.default_rng(seed) if photons else None
+        for index in range(preset.views):
+            angle_deg = index * preset.step_deg
+            cone, fields = nominal, {"angle_deg": angle_deg % 360}
+            if preset.source_axis_mm:
+                fields["source_axis_mm"] = preset.source_axis_mm(angle_deg)
+                cone = replace(cone, source_axis_mm=fields["source_axis_mm"])
+            yield Shot("view", _detected(phantom.project(cone, angle_deg), air, random), fields)
+
+    return Source(spec, preset.views, play)
+
+
+def _detected(line_integrals: Image, air: float | None, random: np.random.Generator | None) -> Pixels:
+    if air is None:
+        return line_integrals
+    expected = air * np.exp(-line_integrals)
+    counts = random.poisson(expected) if random else np.rint(expected)
+    return np.asarray(counts, np.uint16 if air <= 60000 else np.uint32)

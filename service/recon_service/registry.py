@@ -1,0 +1,90 @@
+"""All sessions of one data folder."""
+
+import logging
+import secrets
+import threading
+from datetime import UTC, datetime
+from typing import Any
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.validation import quoted
+from recon_core.planning import make_plan
+from recon_service.limits import check_plan
+from recon_service.session import Session
+from recon_service.settings import Settings
+from recon_service.storage.data_folder import DataFolder
+from recon_service.storage.journal import Journal
+from recon_service.storage.records import SessionRecord
+
+_log = logging.getLogger(__name__)
+
+
+class Registry:
+    """Opening one recovers every session on disk."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._data = DataFolder(settings.data)
+        self._sessions: dict[str, Session] = {}
+        self._changing = threading.Lock()
+        for folder in self._data.session_folders():
+            try:
+                if record := SessionRecord.load(folder):
+                    self._sessions[folder.name] = Session(folder, record, Journal(folder), settings)
+            except (ReconError, OSError) as error:
+                _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
+        for session in self._sessions.values():
+            session.resume()
+
+    def get(self, session_id: str) -> Session:
+        if session := self._sessions.get(session_id):
+            return session
+        raise ReconError("no_such_session", f"there is no session {quoted(session_id)}; it may have been deleted")
+
+    def newest_first(self) -> list[Session]:
+        return sorted(self._sessions.copy().values(), key=cursor_of, reverse=True)
+
+    def create(self, request: Any, idempotency_key: str | None) -> Session:
+        plan = make_plan(request)
+        with self._changing:
+            if idempotency_key and (earlier := self._repeated(request, idempotency_key)):
+                return earlier
+            check_plan(plan, self.settings)
+            session_id = secrets.token_hex(8)
+            record = SessionRecord(
+                created=datetime.now(UTC),
+                request=request,
+                spec=plan.spec,
+                journal_id=session_id,
+                idempotency_key=idempotency_key,
+            )
+            folder = self._data.create(session_id, record)
+            session = self._sessions[session_id] = Session(folder, record, Journal(folder), self.settings)
+        _log.info("session %s: created, with %s", session_id, plan.algorithm)
+        return session
+
+    def delete(self, session_id: str) -> None:
+        with self._changing:
+            session = self.get(session_id)
+            del self._sessions[session_id]
+        session.close(ReconError("session_deleted", "the session was deleted"))
+        self._data.remove(session.folder)
+        _log.info("session %s: deleted", session_id)
+
+    def close(self) -> None:
+        for session in self.newest_first():
+            session.close()
+        self._data.close()
+
+    def _repeated(self, request: Any, key: str) -> Session | None:
+        earlier = next((each for each in self._sessions.values() if each.record.idempotency_key == key), None)
+        if earlier and earlier.record.request != request:
+            raise ReconError(
+                "idempotency_conflict", "this Idempotency-Key was used with another request; choose a new key"
+            )
+        return earlier
+
+
+def cursor_of(session: Session) -> str:
+    """Sorts by age, and stays valid after the session is deleted."""
+    return f"{session.record.created.astimezone(UTC):%Y%m%d%H%M%S%f}-{session.id}"

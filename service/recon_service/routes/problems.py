@@ -1,0 +1,71 @@
+"""Errors as RFC 9457 problem documents."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from recon_core.contract.errors import InputError, ReconError
+from recon_service.storage.durable import storage_error
+
+MEDIA_TYPE = "application/problem+json"
+_STATUS_BY_CODE = {
+    "invalid_json": 400,
+    "no_such_session": 404,
+    "session_deleted": 404,
+    "no_such_key": 404,
+    "idempotency_conflict": 409,
+    "view_count_mismatch": 409,
+    "journal_damaged": 409,
+    "newer_format": 409,
+    "too_large": 413,
+    "storage_failed": 503,
+    "storage_full": 507,
+}
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    code: str
+    detail: str
+
+
+DOCUMENTED: dict[int | str, dict[str, Any]] = {
+    span: {"description": "A problem document.", "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
+    for span in ("4XX", "5XX")
+}
+
+
+def problem(status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
+    document = Problem(title=HTTPStatus(status).phrase, status=status, code=code, detail=detail)
+    return JSONResponse(document.model_dump(), status, headers, MEDIA_TYPE)
+
+
+def problem_for(error: Exception) -> JSONResponse:
+    if isinstance(error, OSError):
+        error = storage_error(error)
+    if isinstance(error, ReconError):
+        status = _STATUS_BY_CODE.get(error.code, 422 if isinstance(error, InputError) else 500)
+        return problem(status, error.code, error.message)
+    if isinstance(error, RequestValidationError):
+        faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()[:5])
+        return problem(422, "invalid_request", "; ".join(faults))
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        return problem(error.status_code, code, f"{error.detail}; the routes are listed at /docs", error.headers)
+    return problem(500, "internal_error", "the service failed; its log has the cause")
+
+
+def install(app: FastAPI) -> None:
+    async def handle(request: Request, error: Exception) -> JSONResponse:
+        return problem_for(error)
+
+    for kind in (ReconError, OSError, RequestValidationError, HTTPException, Exception):
+        app.add_exception_handler(kind, handle)

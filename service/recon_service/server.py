@@ -1,0 +1,76 @@
+"""Runs the application under uvicorn."""
+
+import logging
+import signal
+import socket
+import threading
+from contextlib import closing
+
+import uvicorn
+
+from recon_core.contract.errors import ReconError
+from recon_core.warmup import warm_up
+from recon_service.app import create_app
+from recon_service.registry import Registry
+from recon_service.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+class Server(uvicorn.Server):
+    """Binds its port and recovers its data when made, so that both can fail with a clear error."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._listener = _bind(settings)
+        try:
+            warm_up()
+            self._registry = Registry(settings)
+        except BaseException:
+            self._listener.close()
+            raise
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        self.url = f"http://{host}:{self._listener.getsockname()[1]}"
+        self._app = create_app(self._registry)
+        config = uvicorn.Config(
+            self._app,
+            ws="websockets-sansio",
+            ws_per_message_deflate=False,  # compression slows ingest fiftyfold
+            ws_max_size=settings.max_frame_mb * 2**20,
+            ws_ping_timeout=None,  # a scanner that is too busy to read must not be cut off
+            lifespan="off",
+            log_config=None,
+            log_level="warning",
+            access_log=False,
+            server_header=False,
+            timeout_graceful_shutdown=5,
+        )
+        super().__init__(config)
+
+    def run_until_stopped(self) -> None:
+        _log.info("serving %s at %s", self._registry.settings.data, self.url)
+        if threading.current_thread() is threading.main_thread():
+            # uvicorn raises the signal again once it has stopped, which would skip closing the sessions.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, self.handle_exit)
+        with closing(self._registry), self._listener:
+            self.run([self._listener])
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._app.state.stopping = True
+        for session in self._registry.newest_first():
+            session.changed.ring()
+        await super().shutdown(sockets)
+
+
+def _bind(settings: Settings) -> socket.socket:
+    listener = socket.socket(socket.AF_INET6 if ":" in settings.host else socket.AF_INET, proto=socket.IPPROTO_TCP)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((settings.host, settings.port))
+    except OSError as error:
+        listener.close()
+        raise ReconError(
+            "cannot_listen",
+            f"cannot listen on {settings.host}:{settings.port} ({error.strerror}); choose another --host or --port",
+        ) from None
+    return listener

@@ -1,0 +1,200 @@
+"""One scan: its journal, its reconstruction, and what the service says about them."""
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.geometry import Floats, Image, Region, shape_of
+from recon_core.contract.status import Notice, Progress, State, Status
+from recon_core.planning import make_plan
+from recon_service import intake
+from recon_service.bell import Bell
+from recon_service.runner import Runner
+from recon_service.settings import Settings
+from recon_service.storage.journal import Journal
+from recon_service.storage.journal_format import Tally
+from recon_service.storage.records import Outcome, SessionRecord
+from recon_service.volume import planes
+from recon_service.volume.layout import Chunk, Layout
+from recon_service.volume.store import FOLDER_NAME, VolumeStore
+from recon_service.worker import Report, Worker
+
+_log = logging.getLogger(__name__)
+Dismiss = Callable[[ReconError], None]
+
+
+class Session:
+    def __init__(self, folder: Path, record: SessionRecord, journal: Journal, settings: Settings) -> None:
+        self.id, self.folder, self.record, self.journal = folder.name, folder, record, journal
+        self.changed = Bell()
+        self.closed = False
+        self.scanner: Dismiss | None = None
+        """Stands for the connected scanner, and sends it away when called."""
+        self._settings = settings
+        self._lock = threading.Lock()
+        self._runner: Runner | None = None
+        self._own_warnings: dict[str, str] = {}
+        self._outcome = Outcome.load(folder)
+        if self._outcome:
+            warnings = {notice.code: notice.message for notice in self._outcome.warnings}
+            self._report = Report(
+                self._outcome.algorithm, self._outcome.grid, self._outcome.views_reconstructed, warnings=warnings
+            )
+            self._revision = self._outcome.revision
+        else:
+            self._plan = make_plan(record.spec)
+            self._report = Report(self._plan.algorithm, self._plan.grid, warnings=dict(self._plan.notices))
+            self._revision = 0
+        journal.grown.listeners.add(self._on_journal)
+
+    def resume(self) -> None:
+        """Take up a session found on disk."""
+        if self.journal.views_lost:
+            self._own_warnings["journal_shortened"] = (
+                f"The journal on disk lacks its last {self.journal.views_lost} acknowledged view(s). "
+                "Something other than the service cut it short."
+            )
+        if self._outcome:
+            return
+        if self.journal.damage:
+            self.on_failure(self.journal.damage)
+        elif self.journal.tally != Tally():
+            # No run makes a revision every millisecond, so this is above all that were given out before.
+            self._revision = max(int((datetime.now(UTC) - self.record.created).total_seconds() * 1000), 0)
+            self._on_journal()
+
+    def close(self, reason: ReconError | None = None) -> None:
+        """Stop all work on the folder. Blocks until the batch in hand is done."""
+        with self.journal.lock, self._lock:
+            self.closed = True
+            self.journal.grown.listeners.discard(self._on_journal)
+        if reason and (scanner := self.scanner):
+            scanner(reason)
+        if self._runner:
+            self._runner.stop()
+        self.changed.ring()
+
+    def accept(self, messages: Sequence[bytes | str], scanner: Dismiss | None = None) -> None:
+        """Store and sync. Messages from a scanner that has been replaced are not taken."""
+        with self.journal.lock:
+            if self.closed:
+                raise ReconError("session_deleted", "the session was deleted")
+            if scanner is None or scanner == self.scanner:
+                intake.accept(self.journal, self.record.spec, messages, self._settings.max_json_kb * 1024)
+
+    @property
+    def error(self) -> Notice | None:
+        return self._outcome.error if self._outcome else None
+
+    @property
+    def state(self) -> State:
+        if self._outcome:
+            return "failed" if self._outcome.error else "complete"
+        tally = self.journal.tally
+        return "finishing" if tally.ended else "acquiring" if tally.views else "waiting"
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return [Notice(code=code, message=text) for code, text in (self._report.warnings | self._own_warnings).items()]
+
+    def progress(self) -> Progress:
+        state, report = self.state, self._report
+        return Progress(
+            state=state,
+            views_received=self.journal.tally.views,
+            views_reconstructed=report.views_taken,
+            revision=self._revision,
+            final_slices=(0, report.grid.shape[0]) if state == "complete" else report.final_slices,
+        )
+
+    def status(self) -> Status:
+        return Status(
+            **dict(self.progress()),
+            id=self.id,
+            name=self.record.spec.name,
+            created=self.record.created.isoformat(),
+            connected=self.scanner is not None,
+            algorithm=self._report.algorithm,
+            warnings=self.warnings,
+            error=self.error,
+            spec=self.record.spec,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self._report.grid, self.record.spec.volume.size.z == "open")
+
+    def read(self, region: Region) -> Image:
+        source = self._source()
+        return source.read(region) if source else np.zeros(shape_of(region), np.float32)
+
+    def sample(self, points: Floats) -> Image:
+        source = self._source()
+        return (
+            source.sample(points) if isinstance(source, Worker) else planes.sample(self.layout.grid, self.read, points)
+        )
+
+    def chunk(self, chunk: Chunk) -> bytes:
+        source = self._source()
+        return source.encoded(chunk) if isinstance(source, VolumeStore) else self.layout.cut(chunk, self.read)
+
+    def on_report(self, report: Report) -> None:
+        self._report = report
+        self._revision += report.changed
+        if report.complete:
+            self._outcome = self._saved_outcome(None)
+            _log.info("session %s: complete after %d views", self.id, report.views_taken)
+        self._own_warnings.pop("storage_delayed", None)
+        self.changed.ring()
+
+    def on_delay(self, cause: ReconError) -> None:
+        if "storage_delayed" not in self._own_warnings:
+            _log.warning("session %s: %s", self.id, cause)
+        self._own_warnings["storage_delayed"] = f"The reconstruction waits, as {cause}."
+        self.changed.ring()
+
+    def on_failure(self, error: ReconError) -> None:
+        _log.error("session %s: failed with %s: %s", self.id, error.code, error)
+        self._own_warnings["reconstruction_failed"] = f"The reconstruction failed: {error}. Views are still stored."
+        self._report = replace(self._report, final_slices=(0, 0))
+        self._revision += 1
+        notice = Notice(code=error.code, message=error.message)
+        self._outcome = self._new_outcome(notice)
+        with suppress(OSError):  # unrecorded, the reconstruction is simply tried again after a restart
+            self._outcome.save(self.folder)
+        self.changed.ring()
+
+    def _new_outcome(self, error: Notice | None) -> Outcome:
+        return Outcome(
+            algorithm=self._report.algorithm,
+            grid=self._report.grid,
+            views_reconstructed=self._report.views_taken,
+            revision=self._revision,
+            warnings=[notice for notice in self.warnings if notice.code != "storage_delayed"],
+            error=error,
+        )
+
+    def _saved_outcome(self, error: Notice | None) -> Outcome:
+        outcome = self._new_outcome(error)
+        outcome.save(self.folder)
+        return outcome
+
+    def _source(self) -> Worker | VolumeStore | None:
+        worker = self._runner.worker if self._runner else None  # first, as it goes only after the outcome is set
+        return VolumeStore(self.folder / FOLDER_NAME, self.layout) if self.state == "complete" else worker
+
+    def _on_journal(self) -> None:
+        with self._lock:
+            if self._runner:
+                self._runner.wake()
+            elif not (self._outcome or self.closed):
+                self._runner = Runner(self.journal, lambda: Worker(self.folder, self._plan), self)
+                self._runner.start()
+        self.changed.ring()

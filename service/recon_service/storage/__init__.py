@@ -1,0 +1,1 @@
+"""What is kept on disk for each session. docs/storage.md describes the formats."""

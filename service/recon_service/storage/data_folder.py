@@ -1,0 +1,53 @@
+"""The folder that holds all sessions. A session appears in it, and leaves it, by one rename."""
+
+import shutil
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from recon_core.contract.errors import ReconError
+from recon_service.storage.durable import sync_path
+from recon_service.storage.journal import create_journal
+from recon_service.storage.records import FolderRecord, SessionRecord
+
+
+class DataFolder:
+    def __init__(self, root: Path) -> None:
+        self.root = root = root.absolute()
+        self._sessions, self._limbo = root / "sessions", root / "liverecon.tmp"
+        known = FolderRecord.load(root)
+        root.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(root / "liverecon.lock", thread_local=False)
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout:
+            raise ReconError("data_in_use", f"another service is using {root}; give this one its own --data") from None
+        shutil.rmtree(self._limbo, ignore_errors=True)
+        self._sessions.mkdir(exist_ok=True)
+        self._limbo.mkdir(exist_ok=True)
+        if not known:
+            FolderRecord().save(root)
+            sync_path(root.parent)
+
+    def session_folders(self) -> list[Path]:
+        return [path for path in self._sessions.iterdir() if path.is_dir()]
+
+    def create(self, session_id: str, record: SessionRecord) -> Path:
+        draft = self._limbo / session_id
+        try:
+            draft.mkdir()
+            create_journal(draft)
+            record.save(draft)
+            folder = draft.rename(self._sessions / session_id)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        sync_path(self._sessions)
+        return folder
+
+    def remove(self, folder: Path) -> None:
+        doomed = folder.rename(self._limbo / folder.name)
+        sync_path(self._sessions)
+        shutil.rmtree(doomed, ignore_errors=True)
+
+    def close(self) -> None:
+        self._lock.release()

@@ -1,0 +1,32 @@
+"""Writes that survive a loss of power."""
+
+import errno
+import os
+from pathlib import Path
+
+from recon_core.contract.errors import ReconError
+
+
+def sync_path(path: Path) -> None:
+    """For a file, its content; for a folder, its entries."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """After a crash the file is either as it was or whole."""
+    draft = path.with_name(f"{path.name}.draft")
+    draft.write_bytes(content)
+    sync_path(draft)
+    draft.replace(path)
+    sync_path(path.parent)
+
+
+def storage_error(error: OSError) -> ReconError:
+    """Without the path, which is no business of a client's."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return ReconError("storage_full", f"the service's disk has no room ({error.strerror}); free some and try again")
+    return ReconError("storage_failed", f"the service's disk failed ({error.strerror}); try again")

@@ -1,0 +1,155 @@
+"""The append-only file of a scan's messages.
+
+Beside it lies its mark: the tally at the latest sync. The mark itself is not synced, so it may lag but never leads.
+A bad record past the mark was never acknowledged, or only just, and is a torn tail; one before it is damage.
+"""
+
+import logging
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from recon_core.contract.errors import ReconError
+from recon_service.bell import Bell
+from recon_service.storage import journal_format as layout
+from recon_service.storage.durable import storage_error, sync_path
+from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Kind, Tally
+
+JOURNAL, MARK = "journal", "journal.mark"
+_PARTS_PER_WRITE = 512  # under every system's IOV_MAX
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _opened(path: Path, flags: int) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def create_journal(folder: Path) -> None:
+    """The caller syncs the folder."""
+    for name, content in ((JOURNAL, layout.FILE_HEADER), (MARK, layout.pack_mark(Tally()))):
+        (folder / name).write_bytes(content)
+        sync_path(folder / name)
+
+
+def read_entries(folder: Path, start: int, end: int) -> Iterator[tuple[Entry, int]]:
+    """Each entry with the offset of the next."""
+    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
+        layout.check_file_header(descriptor)
+        while start < end:
+            entry = layout.read_entry(descriptor, start)
+            start += HEAD_SIZE + len(entry.payload)
+            yield entry, start
+
+
+class Journal:
+    """Opening one recovers it. Files are open only during a call, so idle sessions hold no descriptors."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.lock = threading.RLock()
+        """Hold it from looking at `tally` until `append` returns."""
+        self.grown = Bell()
+        self.tally = Tally()
+        """Of what is synced."""
+        self.damage: ReconError | None = None
+        self.views_lost = 0
+        """Views that the mark counted and the file no longer holds."""
+        self._last_found: dict[Kind, tuple[float, int]] = {}
+        try:
+            self._recover()
+        except ReconError as error:
+            self.damage = error
+        except OSError as error:
+            self.damage = ReconError("journal_damaged", f"the journal cannot be opened: {error.strerror}")
+
+    def append(self, entries: Sequence[Entry]) -> None:
+        """Write and sync all of `entries`, or none."""
+        if not entries:
+            return
+        if self.damage:
+            raise self.damage
+        with self.lock:
+            parts, tally = [], self.tally
+            for entry in entries:
+                parts += [layout.pack_head(entry, tally), entry.payload]
+                tally = tally.after(entry)
+            try:
+                self._write_and_sync(parts)
+            except OSError as error:
+                raise storage_error(error) from error
+            self._settle(tally)
+        self.grown.ring()
+
+    def find(self, kind: Kind, key: float) -> Entry | None:
+        """Resent messages are recent and come in order, so search back from the end, or on from the last find."""
+        with self.lock, _opened(self.folder / JOURNAL, os.O_RDONLY) as descriptor:
+            last_key, offset = self._last_found.get(kind, (key, 0))
+            forward = last_key < key
+            if not forward:
+                offset = self.tally.end - self.tally.last_size
+            while offset < self.tally.end:
+                head = layout.read_head(descriptor, offset)
+                if head.kind == kind and head.key == key:
+                    self._last_found[kind] = key, offset
+                    return layout.read_entry(descriptor, offset)
+                if (head.kind == kind and (head.key > key) == forward) or not (forward or head.previous_size):
+                    break
+                offset += HEAD_SIZE + head.payload_size if forward else -head.previous_size
+            return None
+
+    def _write_and_sync(self, parts: Sequence[bytes]) -> None:
+        with _opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
+            if os.lseek(descriptor, 0, os.SEEK_END) != self.tally.end:
+                os.ftruncate(descriptor, self.tally.end)  # what a failed write left behind
+                os.lseek(descriptor, self.tally.end, os.SEEK_SET)
+            try:
+                _write_all(descriptor, parts)
+                getattr(os, "fdatasync", os.fsync)(descriptor)
+            except OSError:
+                # After a failed sync the cache may show bytes that the disk lacks. Recovery must not find them.
+                with suppress(OSError):
+                    os.ftruncate(descriptor, self.tally.end)
+                raise
+
+    def _settle(self, tally: Tally) -> None:
+        self.tally = tally
+        with suppress(OSError), _opened(self.folder / MARK, os.O_WRONLY | os.O_CREAT) as descriptor:
+            os.pwrite(descriptor, layout.pack_mark(tally), 0)  # a mark that lags only lengthens recovery
+
+    def _recover(self) -> None:
+        path, mark = self.folder / JOURNAL, None
+        with suppress(FileNotFoundError):
+            mark = layout.unpack_mark((self.folder / MARK).read_bytes())
+        size = path.stat().st_size
+        mark_holds = mark is not None and mark.end <= size
+        if mark and mark_holds:
+            self.tally = mark
+        try:
+            for entry, _ in read_entries(self.folder, self.tally.end, size):
+                self.tally = self.tally.after(entry)
+        except BadRecord as bad:
+            if bad.offset == 0 or not (mark_holds or bad.cut_short):
+                raise
+            _log.warning("session %s: dropped a torn tail of %d bytes", self.folder.name, size - self.tally.end)
+            os.truncate(path, self.tally.end)
+        self.views_lost = max(mark.views - self.tally.views, 0) if mark else 0
+        if self.tally != mark or size != self.tally.end:
+            sync_path(path)  # records found past the mark may so far be only in the cache
+            self._settle(self.tally)
+
+
+def _write_all(descriptor: int, parts: Sequence[bytes]) -> None:
+    for start in range(0, len(parts), _PARTS_PER_WRITE):
+        group = parts[start : start + _PARTS_PER_WRITE]
+        written = os.writev(descriptor, group)
+        if written < sum(map(len, group)):
+            rest = memoryview(b"".join(group))[written:]
+            while rest:
+                rest = rest[os.write(descriptor, rest) :]

@@ -1,0 +1,69 @@
+"""The JSON files of a session."""
+
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import AwareDatetime, BaseModel, ValidationError
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.geometry import Grid
+from recon_core.contract.spec import SessionSpec
+from recon_core.contract.status import Notice
+from recon_service.storage.durable import replace_file
+
+FORMAT = 1
+
+
+class Stored(BaseModel):
+    file_name: ClassVar[str]
+    format: int = FORMAT
+
+    def save(self, folder: Path) -> None:
+        replace_file(folder / self.file_name, self.model_dump_json(indent=1).encode())
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        try:
+            content = (folder / cls.file_name).read_bytes()
+        except FileNotFoundError:
+            return None
+        try:
+            if (found := Stored.model_validate_json(content).format) > FORMAT:
+                raise ReconError(
+                    "newer_format",
+                    f"{cls.file_name} has format {found}, and this release reads up to {FORMAT}; upgrade liverecon",
+                )
+            return cls.model_validate_json(content)
+        except ValidationError as error:
+            raise ReconError("record_damaged", f"{cls.file_name} is damaged: {error.errors()[0]['msg']}") from None
+
+
+class FolderRecord(Stored):
+    """Marks a data folder, so that a release can refuse one that is too new before it touches anything."""
+
+    file_name = "liverecon.json"
+
+
+class SessionRecord(Stored):
+    """Written once, when the session is created."""
+
+    file_name = "session.json"
+    created: AwareDatetime
+    request: dict[str, Any]
+    spec: SessionSpec
+    """With the defaults of the release that created it."""
+    journal_id: str
+    """The session whose scanner sent the views."""
+    idempotency_key: str | None = None
+
+
+class Outcome(Stored):
+    """Written once, when the volume is on disk or the reconstruction has failed."""
+
+    file_name = "outcome.json"
+    algorithm: str
+    grid: Grid
+    views_reconstructed: int
+    revision: int
+    warnings: list[Notice]
+    error: Notice | None = None

@@ -1,0 +1,1 @@
+"""The volume as OME-Zarr, and planes cut from it."""

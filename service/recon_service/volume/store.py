@@ -1,0 +1,105 @@
+"""A volume on disk."""
+
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.geometry import Image, Region, shape_of
+from recon_core.kernels.pool import parallel_map
+from recon_core.kernels.pyramid import halve
+from recon_service.storage.durable import replace_file, sync_path
+from recon_service.volume.layout import SLAB, Chunk, Layout, Reader
+
+FOLDER_NAME = "volume.zarr"
+
+
+class VolumeStore:
+    """Every chunk is written, empty ones too, so that a missing file is noticed and never read as zeros."""
+
+    def __init__(self, root: Path, layout: Layout) -> None:
+        self.root, self.layout = root, layout
+
+    def write_all(self, read: Reader, name: str) -> None:
+        self.sync([path for slab in range(self.layout.chunk_counts(0)[0]) for path in self.write_slab(slab, read)])
+        self.write_metadata(name)
+
+    def write_slab(self, slab: int, read: Reader) -> list[Path]:
+        """Write one slab on every level. Returns the files and folders for `sync`."""
+        layout = self.layout
+        chunks = self._chunks(0, slab)
+        coarse = np.empty((-(-shape_of(layout.source_region(chunks[0]))[0] // 2), *layout.shape(1)[1:]), np.float32)
+
+        def write_fine(chunk: Chunk) -> None:
+            values = read(layout.source_region(chunk))
+            self._write(chunk, values)
+            coarse[_plane_of(chunk, SLAB // 2)] = halve(values)
+
+        parallel_map(write_fine, chunks)
+        for level in range(1, layout.levels):
+            coarse = coarse if level == 1 else halve(coarse)
+            chunks += self._write_level(level, slab, coarse)
+        files = [self.root / chunk.key for chunk in chunks]
+        return files + list({folder for file in files for folder in file.parents[:4]})
+
+    def sync(self, paths: list[Path]) -> None:
+        parallel_map(sync_path, [*dict.fromkeys(paths), self.root, self.root.parent])
+
+    def write_metadata(self, name: str) -> None:
+        for key, content in self.layout.metadata(name).items():
+            (self.root / key).parent.mkdir(parents=True, exist_ok=True)
+            replace_file(self.root / key, content)
+        sync_path(self.root.parent)
+
+    def encoded(self, chunk: Chunk) -> bytes:
+        try:
+            return (self.root / chunk.key).read_bytes()
+        except OSError as error:
+            raise _damaged(chunk, error.strerror) from error
+
+    def read(self, region: Region) -> Image:
+        out = np.empty(shape_of(region), np.float32)
+        for z, y, x in itertools.product(*(range(part.start // SLAB, -(-part.stop // SLAB)) for part in region)):
+            chunk = Chunk(0, (z, y, x))
+            try:
+                values = self.layout.decode(0, self.encoded(chunk))
+            except (RuntimeError, ValueError) as error:
+                raise _damaged(chunk, "it cannot be decoded") from error
+            inside, target = [], []
+            for n, part in zip(chunk.index, region, strict=True):
+                start, stop = max(part.start, n * SLAB), min(part.stop, (n + 1) * SLAB)
+                inside.append(slice(start - n * SLAB, stop - n * SLAB))
+                target.append(slice(start - part.start, stop - part.start))
+            out[tuple(target)] = values[tuple(inside)]
+        return out
+
+    def _chunks(self, level: int, slab: int) -> list[Chunk]:
+        _, down, across = self.layout.chunk_counts(level)
+        return [Chunk(level, (slab, y, x)) for y in range(down) for x in range(across)]
+
+    def _write_level(self, level: int, slab: int, values: Image) -> list[Chunk]:
+        chunks = self._chunks(level, slab)
+        parallel_map(lambda chunk: self._write(chunk, values[_plane_of(chunk, SLAB)]), chunks)
+        return chunks
+
+    def _write(self, chunk: Chunk, values: Image) -> None:
+        path = self.root / chunk.key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("wb") as file:
+            file.write(self.layout.encode(chunk.level, values))
+            if hasattr(os, "posix_fadvise"):  # starts the write to disk now, beside the work, and not at the sync
+                file.flush()
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _plane_of(chunk: Chunk, side: int) -> Region:
+    _, y, x = chunk.index
+    return slice(None), slice(y * side, (y + 1) * side), slice(x * side, (x + 1) * side)
+
+
+def _damaged(chunk: Chunk, cause: str | None) -> ReconError:
+    return ReconError(
+        "volume_damaged", f"the stored chunk {chunk.key} is damaged ({cause}); reconstruct the scan again"
+    )
