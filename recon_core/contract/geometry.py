@@ -87,7 +87,7 @@ class Cone:
         return ratio if self.curved else np.asarray(np.arctan(ratio))
 
     def u_at(self, fan_rad: Floats | float) -> Floats:
-        return self.source_detector_mm * np.asarray(fan_rad if self.curved else np.tan(fan_rad))
+        return np.asarray(self.source_detector_mm * (fan_rad if self.curved else np.tan(fan_rad)), np.float64)
 
     def reach_mm(self, u_mm: float) -> float:
         """How far from the axis the ray to u passes."""
