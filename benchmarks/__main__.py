@@ -3,10 +3,10 @@
 import sys
 from importlib import import_module
 
-NAMES = ("reference",)
+NAMES = ("reference", "in_plane", "accuracy")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
 for name in sys.argv[1:] or NAMES:
-    print(f"\n| {name} | |\n| --- | --- |", flush=True)
+    print(f"\n## {name}\n", flush=True)
     import_module(f"benchmarks.{name}").run()

@@ -179,5 +179,10 @@ def service(**settings: object) -> Iterator[Service]:
             yield started
 
 
-def row(name: str, figure: str) -> None:
-    print(f"| {name} | {figure} |", flush=True)
+def row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def head(*cells: str) -> None:
+    row(*cells)
+    row(*["---"] * len(cells))

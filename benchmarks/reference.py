@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from benchmarks.harness import reference_job, row, service
+from benchmarks.harness import head, reference_job, row, service
 from benchmarks.peer import TIMED_VIEWS, rtk_seconds
 
 
@@ -12,6 +12,7 @@ def run() -> None:
         times_s = [started.run(job).complete_s for _ in range(3)]
         peak_gib = started.peak_gib
     ours_s, peer_s = median(times_s), rtk_seconds()
+    head("Reference job", "")
     row(
         "liverecon, median of three",
         f"{ours_s:.1f} s ({min(times_s):.1f} to {max(times_s):.1f}), {job.views / ours_s:.0f} views/s",

@@ -7,9 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import InputError, ReconWarning
 from recon_core.contract.geometry import Image
-from recon_core.contract.messages import FrameRules, make_frame
+from recon_core.contract.messages import Frame, FrameRules, Table, make_frame
 from recon_core.contract.spec import SessionSpec
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
@@ -19,14 +20,17 @@ class Reconstruction:
     """Filters and backprojects views as they are added, and keeps only a few of them.
 
     `spec` is the session JSON. Each kind of warning is issued once as a `ReconWarning`, and kept in `warnings`.
+    With `keep_views`, all frames stay in memory, so that a scan that ends off its planned arc can be redone.
     """
 
-    def __init__(self, spec: SessionSpec | Mapping[str, Any]) -> None:
+    def __init__(self, spec: SessionSpec | Mapping[str, Any], *, keep_views: bool = False) -> None:
+        self._kept: list[Frame | Table] | None = [] if keep_views else None
         self.warnings: dict[str, str] = {}
         self._issued: set[str] = set()
         self._pipeline = Pipeline(make_plan(spec), self.warnings.__setitem__)
         self._counts: Counter[str] = Counter()
         self._finished = False
+        self._better_plan: Plan | None = None
 
     @property
     def spec(self) -> SessionSpec:
@@ -54,20 +58,39 @@ class Reconstruction:
         return self._pipeline.algorithm.read(self._pipeline.algorithm.grid.whole)
 
     def finish(self) -> Image:
-        """Close the scan and return its volume."""
+        """Close the scan and return its volume.
+
+        Without `keep_views`, a scan that went off its plan raises an `InputError`, which says what to put in the
+        spec; `read` still gives the volume as it is.
+        """
         if not self._finished:
-            self._pipeline.finish()
+            self._better_plan = self._pipeline.finish()
             self._finished = True
+        while self._better_plan and self._kept:
+            self.warnings.clear()
+            self._pipeline = Pipeline(self._better_plan, self.warnings.__setitem__)
+            for message in self._kept:
+                self._pipeline.take(message)
+            self._better_plan = self._pipeline.finish()
+        if better := self._better_plan:
+            raise InputError(
+                "scan_off_plan",
+                f"the views do not fit the spec; add them to a new Reconstruction with scan.arc_deg = "
+                f"{better.arc_deg:.6g} and algorithm = {better.algorithm!r}, or with keep_views=True",
+            )
         self._issue_warnings()
         return self.read()
 
     def _add(self, kind: str, pixels: ArrayLike, fields: Mapping[str, Any]) -> None:
+        self._take(make_frame(pixels, FrameRules.of(self.spec), {**fields, "type": kind, "index": self._counts[kind]}))
+        self._counts[kind] += 1
+
+    def _take(self, message: Frame | Table) -> None:
         if self._finished:
             raise InputError("session_ended", "the reconstruction is finished and takes nothing more")
-        self._pipeline.take(
-            make_frame(pixels, FrameRules.of(self.spec), {**fields, "type": kind, "index": self._counts[kind]})
-        )
-        self._counts[kind] += 1
+        self._pipeline.take(message)
+        if self._kept is not None:
+            self._kept.append(message)
 
     def _issue_warnings(self) -> None:
         for code, message in self.warnings.items():

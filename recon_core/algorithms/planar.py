@@ -40,14 +40,29 @@ class Planar(Algorithm):
         """The redundancy weight of the ray through the axis."""
         return 0.5
 
+    def aligned(self, views: Sequence[View]) -> Sequence[View]:
+        return views
+
+    def add_remainder(self, *, is_last: bool) -> None:
+        """Called under the lock after each batch, for what is not backprojected view by view."""
+
+    @property
+    def arc_rad(self) -> float:
+        return math.radians(abs(self.plan.arc_deg))
+
+    @property
+    def arc_start_rad(self) -> float:
+        """The planned arc's lower end."""
+        return self.orbit.start_rad - (self.arc_rad if self.orbit.sense < 0 else 0)
+
     def add(self, views: Sequence[View]) -> None:
         self._narrow_field(views)
-        self.backproject([station for view in views if (station := self.orbit.add(view))])
+        self.backproject([station for view in self.aligned(views) if (station := self.orbit.add(view))])
 
     def finish(self) -> Coverage:
         coverage = self.orbit.coverage
         closed = self.plan.is_full_turn and closes_turn(coverage)
-        self.backproject(self.orbit.finish(close=closed))
+        self.backproject(self.orbit.finish(close=closed), is_last=True)
         self._is_whole = closed if self.plan.is_full_turn else abs(coverage.arc_deg) > 0.9 * abs(self.plan.arc_deg)
         if (kept := self.backprojector.voxels_in_field) < 0.5 * self._planned_voxels:
             self.warn(
@@ -70,14 +85,23 @@ class Planar(Algorithm):
         """Brings a partial volume's gray values near the final ones."""
         return 1.0 if self._is_whole else 1 / max(self._half_turns, 1e-4)
 
-    def backproject(self, stations: Sequence[Station]) -> None:
+    def backproject(self, stations: Sequence[Station], *, is_last: bool = False) -> None:
         batch = self.backprojector.prepare(stations, self.filtered)
         with self.lock:
             self.backprojector.add(batch)
+            self.add_remainder(is_last=is_last)
             self._half_turns += sum(abs(each.step_rad) * self.central_weight(each) for each in stations) / math.pi
 
     def _narrow_field(self, views: Sequence[View]) -> None:
+        planned = self.plan.cone
         for view in views:
-            if view.cone != self.plan.cone:
+            if view.cone != planned:
+                overlap = view.cone.reach_mm(view.cone.short_edge_mm) / planned.reach_mm(planned.short_edge_mm)
+                if self.plan.uses_long_side and (overlap < 0.8 or view.cone.offset_u_mm * planned.offset_u_mm < 0):
+                    self.warn(
+                        "overlap_small",
+                        "Some views reach less far past the axis than the session's offset_u_mm says, which leaves "
+                        "rings. Give the session the largest offset that any view has.",
+                    )
                 with self.lock:
                     self.backprojector.narrow(view.cone, view.angle_rad, both_edges=not self.plan.uses_long_side)

@@ -1,9 +1,13 @@
 """Which algorithm serves which scan."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from recon_core.algorithms.arc import Arc, ArcRows
 from recon_core.algorithms.base import Algorithm, Plan
+from recon_core.algorithms.displaced import Displaced
+from recon_core.algorithms.displaced_flip import DisplacedFlip
 from recon_core.algorithms.fdk import Fdk
 from recon_core.contract.errors import InputError, Warn
 from recon_core.contract.geometry import Cone
@@ -23,25 +27,63 @@ class Setup:
     def is_full_turn(self) -> bool:
         return abs(self.arc_deg) == 360
 
+    @property
+    def is_displaced(self) -> bool:
+        """A smaller offset is a matter of alignment, and costs only a sliver of the field."""
+        return abs(self.cone.offset_u_mm) > self.cone.pixel_u_mm * max(8, 0.04 * self.cone.columns)
 
-def _needs_full_turn(setup: Setup) -> str | None:
-    if setup.feed_mm is not None:
-        return "it needs a circular scan"
+    @property
+    def fan_deg(self) -> float:
+        """Of the part of the detector that is symmetric about the axis."""
+        return 2 * math.degrees(self.cone.fan_rad(self.cone.short_edge_mm))
+
+
+def _to_fdk(setup: Setup) -> str | None:
+    if not setup.is_full_turn and abs(setup.arc_deg) < 180 + setup.fan_deg:
+        return f"it needs an arc of 180 degrees plus the fan, which is {180 + setup.fan_deg:.1f}"
+    return None
+
+
+def _to_displaced(setup: Setup) -> str | None:
     return None if setup.is_full_turn else "it needs a full turn"
+
+
+def _to_arc(setup: Setup) -> str | None:
+    return "it needs an arc of less than a full turn" if setup.is_full_turn else None
 
 
 @dataclass(frozen=True)
 class Entry:
     build: Callable[[Plan, Warn], Algorithm]
     objection: Callable[[Setup], str | None]
+    helical: bool = False
 
 
-TABLE: dict[AlgorithmName, Entry] = {"fdk": Entry(Fdk, _needs_full_turn)}
+TABLE: dict[AlgorithmName, Entry] = {
+    "fdk": Entry(Fdk, _to_fdk),
+    "displaced": Entry(Displaced, _to_displaced),
+    "displaced_flip": Entry(DisplacedFlip, _to_displaced),
+    "arc": Entry(Arc, _to_arc),
+    "arc_rows": Entry(ArcRows, _to_arc),
+}
+
+
+def _preferred(setup: Setup) -> AlgorithmName:
+    if not setup.is_full_turn:
+        return "arc_rows"
+    return "displaced" if setup.is_displaced else "fdk"
+
+
+def _objection(name: AlgorithmName, setup: Setup) -> str | None:
+    if name not in TABLE or TABLE[name].helical != (setup.feed_mm is not None):
+        return f"it is not for a {'circular' if setup.feed_mm is None else 'helical'} scan"
+    return TABLE[name].objection(setup)
 
 
 def choose(wanted: AlgorithmName, setup: Setup) -> AlgorithmName:
-    name: AlgorithmName = "fdk" if wanted == "auto" else wanted
-    objection = TABLE[name].objection(setup) if name in TABLE else "it is not available"
-    if objection:
-        raise InputError("unsuitable_algorithm", f"algorithm: {name!r} cannot serve this scan, as {objection}")
+    preferred = _preferred(setup)
+    name = preferred if wanted == "auto" else wanted
+    if objection := _objection(name, setup):
+        remedy = "" if _objection(preferred, setup) else f"; {preferred!r} can"
+        raise InputError("unsuitable_algorithm", f"algorithm: {name!r} cannot serve this scan, as {objection}{remedy}")
     return name

@@ -31,3 +31,20 @@ def interpolate_gaps(values: Image, bad: NDArray[np.bool_]) -> None:
                     values[i, gap] = left + (right - left) * (gap - last_good) / (j - last_good)
                     bad[i, gap] = False
             last_good = j
+
+
+@kernel
+def differentiate(
+    before: Image, values: Image, after: Image, along: Image, across: Image, heights: Image, out: Image
+) -> None:
+    """On the column midpoints: half of (after - before), plus `along` times the column difference, plus
+    `across` times `heights` times the central row difference."""
+    rows = values.shape[0]
+    for i in range(rows):
+        below, above = max(i - 1, 0), min(i + 1, rows - 1)
+        tilt = heights[i] / np.float32(2 * max(above - below, 1))
+        for j in range(out.shape[1]):
+            by_angle = after[i, j] + after[i, j + 1] - before[i, j] - before[i, j + 1]
+            by_row = values[above, j] + values[above, j + 1] - values[below, j] - values[below, j + 1]
+            by_column = values[i, j + 1] - values[i, j]
+            out[i, j] = np.float32(0.25) * by_angle + along[j] * by_column + across[j] * tilt * by_row

@@ -92,6 +92,14 @@ class Backprojector:
         cone_beam.read_tiles(self._voxels, self._depth, self._spans, self._tiles_across, z, y, x, scale, out)
         return out
 
+    def spans_in(self, region: Region) -> NDArray[np.int32]:
+        """The field of view as [y, x, (first, stop)], counted from the region's corner."""
+        y, x = (np.arange(part.start, part.stop) for part in region[1:])
+        tiles = (y // TILE_SIDE * self._tiles_across)[:, None] + x // TILE_SIDE
+        return np.asarray(
+            self._spans[tiles, (y % TILE_SIDE * TILE_SIDE)[:, None] + x % TILE_SIDE] - region[0].start, np.int32
+        )
+
     def _tiled(self, plane: NDArray[Any]) -> NDArray[Any]:
         """[y, x] as [tile, column in the tile], with zeros past the edges."""
         down, across = self._tiles_down, self._tiles_across

@@ -36,6 +36,10 @@ class Coverage:
     """From the first view to the farthest; negative if angles fell."""
     step_deg: float
     views: int
+    radius_spread: float = 0.0
+    """The range of the source's distance from the axis, over its middle."""
+    went_astray: bool = False
+    """Whether the first step went against the rest, and set the wrong direction."""
 
 
 class _Repeats:
@@ -66,7 +70,9 @@ class Orbit:
         self._second: View | None = None
         self._before: View | None = None
         self._current: _Repeats | None = None
-        self._start_rad = self._latest_rad = self._lowest_rad = self._highest_rad = 0.0
+        self.start_rad = self._latest_rad = self._lowest_rad = self._highest_rad = 0.0
+        self.first_step_rad = 0.0
+        self._radii_mm = math.inf, 0.0
         self._views = self._angles = self._unused = 0
 
     def add(self, view: View) -> Station | None:
@@ -78,7 +84,7 @@ class Orbit:
         ahead = self.sense * (view.angle_rad - self._current.view.angle_rad)
         if self._angles == 1 and ahead < -_REPEAT_BEHIND and not self._sense_is_known:
             self.sense, ahead = -self.sense, -ahead
-        past_turn = self.sense * (view.angle_rad - self._start_rad) - TURN if self._closes else -math.inf
+        past_turn = self.sense * (view.angle_rad - self.start_rad) - TURN if self._closes else -math.inf
         if -_REPEAT_BEHIND <= ahead <= _REPEAT_AHEAD:
             self._current.add(view)
         elif abs(past_turn) <= _REPEAT_AHEAD:
@@ -91,10 +97,15 @@ class Orbit:
 
     @property
     def coverage(self) -> Coverage:
-        up, down = self._highest_rad - self._start_rad, self._lowest_rad - self._start_rad
-        used_rad = abs(self._current.view.angle_rad - self._start_rad) if self._current else 0.0
+        up, down = self._highest_rad - self.start_rad, self._lowest_rad - self.start_rad
+        used_rad = abs(self._current.view.angle_rad - self.start_rad) if self._current else 0.0
         step_deg = math.degrees(used_rad) / max(self._angles - 1, 1)
-        return Coverage(math.degrees(up if up >= -down else down), step_deg, self._views)
+        arc_rad, (nearest_mm, farthest_mm) = up if up >= -down else down, self._radii_mm
+        went_astray = arc_rad * self.sense < 0
+        if went_astray:
+            step_deg = math.degrees(abs(arc_rad)) / self._views
+        spread = 2 * (farthest_mm - nearest_mm) / (farthest_mm + nearest_mm) if self._views else 0.0
+        return Coverage(math.degrees(arc_rad), step_deg, self._views, spread, went_astray)
 
     def finish(self, *, close: bool) -> list[Station]:
         """The views still held. With `close`, the last and the first become neighbors."""
@@ -124,14 +135,18 @@ class Orbit:
         self._before, self._current = current, _Repeats(after)
         self._angles += 1
         if self._second is None:
-            self._second = after
+            self._second, self.first_step_rad = after, abs(after.angle_rad - current.angle_rad)
             return None if self._closes else station
         return station
 
     def _unwrapped(self, view: View) -> View:
         if not self._views:
-            self._start_rad = self._latest_rad = self._lowest_rad = self._highest_rad = view.angle_rad
+            self.start_rad = self._latest_rad = self._lowest_rad = self._highest_rad = view.angle_rad
         self._views += 1
+        self._radii_mm = (
+            min(self._radii_mm[0], view.cone.source_axis_mm),
+            max(self._radii_mm[1], view.cone.source_axis_mm),
+        )
         self._latest_rad = view.angle_rad + TURN * round((self._latest_rad - view.angle_rad) / TURN)
         self._lowest_rad = min(self._lowest_rad, self._latest_rad)
         self._highest_rad = max(self._highest_rad, self._latest_rad)

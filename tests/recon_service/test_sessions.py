@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from tests.support.scans import make_spec
-from tests.support.service import SPEC, small_scan
+from tests.support.scans import make_spec, reconstruct, relative_difference
+from tests.support.service import ANGLES, SPEC, small_scan
 
 
 def test_a_new_session_has_its_defaults_filled_in(service):
@@ -77,3 +77,12 @@ def test_the_api_docs_need_no_internet(service):
     assert set(re.findall(r'#/components/schemas/([^"]+)', document.text)) <= set(
         document.json()["components"]["schemas"]
     )
+
+
+def test_a_turn_stopped_early_is_redone_from_the_journal(service):
+    session = service.finish(service.create(), small_scan()[:40])
+    status = service.status(session)
+    assert (status["algorithm"], status["views_reconstructed"]) == ("arc_rows", 40)
+    assert [warning["code"] for warning in status["warnings"]] == ["scan_off_plan"]
+    planned = reconstruct(SPEC | {"scan": {"arc_deg": 234}}, ANGLES[:40]).volume
+    assert relative_difference(service.volume(session), planned) < 1e-5

@@ -65,7 +65,7 @@ def finished(reconstruction):
 
 def reconstruct(spec, angles=TURN, views=None, phantom=HEAD, own=lambda angle: {}):
     """`own` gives a view's own geometry, which is both simulated and sent."""
-    reconstruction, cone = Reconstruction(spec), cone_of(spec)
+    reconstruction, cone = Reconstruction(spec, keep_views=True), cone_of(spec)
     for n, angle in enumerate(angles):
         fields = own(angle)
         view = phantom.project(replace(cone, **fields), angle) if views is None else views[n]

@@ -1,7 +1,8 @@
 """Ready-made scanners."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from recon_core.contract.errors import InputError
@@ -33,6 +34,16 @@ def _volume(side: int, slices: int, voxel_mm: float) -> dict[str, Any]:
     return {"size": {"x": side, "y": side, "z": slices}, "voxel_mm": voxel_mm}
 
 
+def _in_plane(summary: str, scanner: dict[str, Any], arc_deg: int, **more: Any) -> Preset:
+    spec = {"scanner": scanner, "scan": {"arc_deg": arc_deg}, "volume": _volume(256, 192, 1.0)} | more
+    return Preset(
+        summary, spec, step_deg=1 if arc_deg == 360 else 0.5, views=360 if arc_deg == 360 else 2 * arc_deg + 1
+    )
+
+
+_C_ARM = _scanner(750, 1200, 256, 256, 1.6)
+_DISPLACED = _scanner(750, 1200, 144, 256, 1.6, offset_u_mm=97.6)
+
 PRESETS: dict[str, Preset] = {
     "cone": Preset(
         "a flat panel on a full turn, into 256^3",
@@ -46,6 +57,16 @@ PRESETS: dict[str, Preset] = {
         {"scanner": _scanner(570, 1040, 672, 1, 0.7, shape="curved"), "volume": _volume(512, 1, 0.5)},
         step_deg=0.5,
         views=720,
+    ),
+    "displaced": _in_plane("a detector shifted by 85% of its half-width", _DISPLACED, 360),
+    "displaced_flip": _in_plane("the same, with the mirrored view", _DISPLACED, 360, algorithm="displaced_flip"),
+    "short": _in_plane("a C-arm on 204 degrees, with Parker's weights", _C_ARM, 204, algorithm="fdk"),
+    "arc_rows": _in_plane("the same arc, as auto serves it", _C_ARM, 204),
+    "arc": _in_plane("the same arc, with Chen's whole formula", _C_ARM, 204, algorithm="arc"),
+    "super_short": _in_plane("a C-arm on only 180 degrees", _C_ARM, 180),
+    "ellipse": replace(
+        _in_plane("a source on an ellipse", _scanner(600, 1000, 300, 256, 1.6), 360),
+        source_axis_mm=lambda deg: 1 / math.hypot(math.cos(math.radians(deg)) / 660, math.sin(math.radians(deg)) / 540),
     ),
     "reference": Preset(
         "the benchmark's job: 16-bit views of 512^2 into 512^3",
