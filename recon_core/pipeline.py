@@ -1,9 +1,11 @@
 """Takes a scanner's messages in order, and hands batches of corrected views to the algorithm."""
 
 import math
-from dataclasses import replace
+from collections import deque
+from dataclasses import dataclass, replace
 
 from recon_core.algorithms.base import Plan
+from recon_core.algorithms.helical import Helical
 from recon_core.algorithms.table import TABLE
 from recon_core.contract.errors import InputError, Warn
 from recon_core.contract.geometry import Cone, Pixels
@@ -12,36 +14,56 @@ from recon_core.kernels.pool import parallel_map
 from recon_core.replanning import review
 from recon_core.stages.plausibility import Plausibility
 from recon_core.stages.signal import Calibration, FaultCount, LineIntegrals, Reference, line_integrals
+from recon_core.stages.table_track import TableTrack
 from recon_core.stages.view import View
 
 _BATCH_PIXELS = 2**22
 _OWN_GEOMETRY = ("source_axis_mm", "source_detector_mm", "offset_u_mm", "offset_v_mm")
-_Waiting = tuple[ViewHeader, Pixels, Reference]
+
+
+@dataclass
+class _Exposure:
+    header: ViewHeader
+    pixels: Pixels
+    reference: Reference
+    bookmark: object
+    z_mm: float = 0.0
 
 
 class Pipeline:
     def __init__(self, plan: Plan, warn: Warn) -> None:
         self.plan, self._warn = plan, warn
         self.algorithm = TABLE[plan.algorithm].build(plan, warn)
+        self.table = TableTrack(warn, plan.cone.row_mm)
         self.views_taken = 0
         self._calibration = Calibration(plan.spec.scanner.detector)
         self._faults = FaultCount(warn)
         self._plausibility = Plausibility(warn, both_edges=not plan.uses_long_side)
-        self._waiting: list[_Waiting] = []
+        self._unplaced: deque[_Exposure] = deque()
+        self._batch: list[_Exposure] = []
         self._batch_views = min(max(_BATCH_PIXELS // (plan.cone.rows * plan.cone.columns), 2), 64)
         self._first_table_mm: float | None = None
+        self._without_position: tuple[int, int] | None = None
+        """The first such view's index, and their count."""
         for notice in plan.notices:
             warn(*notice)
 
-    def take(self, message: Frame | Table) -> None:
+    def waits_for_table(self, header: ViewHeader) -> bool:
+        """Such a view would be held in memory. A caller that can keep it elsewhere gives table messages first."""
+        is_timed = isinstance(self.algorithm, Helical) and header.table_mm is None
+        return is_timed and not self.table.knows(header.time_s or 0.0)
+
+    def take(self, message: Frame | Table, bookmark: object = None) -> None:
         """Views wait until a batch is full, or until `flush`."""
         if isinstance(message, Table):
-            self._note_table(message.position_mm)
+            self._note_position(message.position_mm)
+            if isinstance(self.algorithm, Helical):
+                self.table.add(message.time_s, message.position_mm)
         elif message.header.type == "view":
-            self._note_table(message.header.table_mm)
-            self._waiting.append((message.header, message.pixels, self._calibration.for_next_view()))
-            if len(self._waiting) >= self._batch_views:
-                self.flush()
+            self._note_position(message.header.table_mm)
+            self._unplaced.append(
+                _Exposure(message.header, message.pixels, self._calibration.for_next_view(), bookmark)
+            )
         elif self.plan.spec.signal.kind == "intensity":
             self._calibration.add(message.header.type, message.pixels)
         else:
@@ -50,39 +72,71 @@ class Pipeline:
                 "Dark and flat frames are not applied to line integrals. "
                 'For raw frames set signal.kind to "intensity".',
             )
+        self._place_views()
 
     def flush(self) -> None:
-        waiting, views = self._waiting, []
-        if not waiting:
+        batch, views = self._batch, []
+        if not batch:
             return
-        corrected = parallel_map(self._corrected, waiting)
-        self._waiting = []
-        for (header, _, _), result in zip(waiting, corrected, strict=True):
-            self._faults.add(header.index, result)
+        corrected = parallel_map(self._corrected, batch)
+        self._batch = []
+        for exposure, result in zip(batch, corrected, strict=True):
+            self._faults.add(exposure.header.index, result)
             if result.values is not None:
-                views.append(View(result.values, self._cone_of(header), math.radians((header.angle_deg or 0) % 360)))
+                angle_rad = math.radians((exposure.header.angle_deg or 0) % 360)
+                views.append(View(result.values, self._cone_of(exposure), angle_rad, exposure.bookmark))
                 self._plausibility.check(views[-1])
         self.algorithm.add(views)
-        self.views_taken += len(waiting)
+        self.views_taken += len(batch)
 
     def finish(self) -> Plan | None:
         """Returns a new plan if the scan went off this one, and its messages have to be taken again."""
+        self.table.end()
+        self._place_views()
         self.flush()
         coverage = self.algorithm.finish()
         if not coverage.views:
-            raise InputError("no_views", "the scan ended without a usable view")
-        return review(self.plan, coverage, self._warn)
+            cause = "; none had table positions on both sides of its time_s" if self._without_position else ""
+            raise InputError("no_views", f"the scan ended without a usable view{cause}")
+        return None if isinstance(self.algorithm, Helical) else review(self.plan, coverage, self._warn)
 
-    def _corrected(self, waiting: _Waiting) -> LineIntegrals:
-        header, pixels, reference = waiting
-        return line_integrals(pixels, self.plan.spec, reference, header.air)
+    def _place_views(self) -> None:
+        while self._unplaced and not self.waits_for_table(self._unplaced[0].header):
+            exposure = self._unplaced.popleft()
+            header = exposure.header
+            if isinstance(self.algorithm, Helical):
+                z_mm = self.table.position_mm(header.time_s or 0.0) if header.table_mm is None else header.table_mm
+                if z_mm is None:
+                    self._leave_out(header.index)
+                    continue
+                exposure.z_mm = z_mm
+            self._batch.append(exposure)
+            if len(self._batch) >= self._batch_views:
+                self.flush()
 
-    def _cone_of(self, header: ViewHeader) -> Cone:
-        own = {key: value for key in _OWN_GEOMETRY if (value := getattr(header, key)) is not None}
-        return replace(self.plan.cone, **own) if own else self.plan.cone
+    def _leave_out(self, index: int) -> None:
+        first, count = self._without_position or (index, 0)
+        self._without_position = first, count + 1
+        self.views_taken += 1
+        self._warn(
+            "views_without_position",
+            f"{count + 1} view(s), the first with index {first} and the last with {index}, have no table position on "
+            "both sides of their time, and were left out.",
+        )
 
-    def _note_table(self, position_mm: float | None) -> None:
-        if self._first_table_mm is None:
+    def _corrected(self, exposure: _Exposure) -> LineIntegrals:
+        return line_integrals(exposure.pixels, self.plan.spec, exposure.reference, exposure.header.air)
+
+    def _cone_of(self, exposure: _Exposure) -> Cone:
+        own = {key: value for key in _OWN_GEOMETRY if (value := getattr(exposure.header, key)) is not None}
+        return replace(self.plan.cone, source_z_mm=exposure.z_mm, **own) if own or exposure.z_mm else self.plan.cone
+
+    def _note_position(self, position_mm: float | None) -> None:
+        if position_mm is None:
+            return
+        if isinstance(self.algorithm, Helical):
+            self.algorithm.start_at(position_mm)
+        elif self._first_table_mm is None:
             self._first_table_mm = position_mm
-        elif position_mm is not None and abs(position_mm - self._first_table_mm) > self.plan.grid.voxel_mm[0]:
+        elif abs(position_mm - self._first_table_mm) > self.plan.grid.voxel_mm[0]:
             self._warn("table_moved", 'The table moved, which a circular scan ignores. Should scan.kind be "helical"?')

@@ -8,9 +8,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from recon_core.algorithms.base import Plan
-from recon_core.contract.errors import InputError, ReconWarning
+from recon_core.contract.errors import InputError, ReconWarning, Warnings
 from recon_core.contract.geometry import Image
-from recon_core.contract.messages import Frame, FrameRules, Table, make_frame
+from recon_core.contract.messages import Frame, FrameRules, Table, make_frame, next_table
 from recon_core.contract.spec import SessionSpec
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
@@ -25,11 +25,12 @@ class Reconstruction:
 
     def __init__(self, spec: SessionSpec | Mapping[str, Any], *, keep_views: bool = False) -> None:
         self._kept: list[Frame | Table] | None = [] if keep_views else None
-        self.warnings: dict[str, str] = {}
+        self._warnings = Warnings()
         self._issued: set[str] = set()
-        self._pipeline = Pipeline(make_plan(spec), self.warnings.__setitem__)
+        self._pipeline = Pipeline(make_plan(spec), self._warnings)
         self._counts: Counter[str] = Counter()
         self._finished = False
+        self._last_table: Table | None = None
         self._better_plan: Plan | None = None
 
     @property
@@ -40,6 +41,21 @@ class Reconstruction:
     @property
     def algorithm(self) -> str:
         return self._pipeline.plan.algorithm
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        return dict(self._warnings)
+
+    @property
+    def first_voxel_mm(self) -> tuple[float, float, float]:
+        """The (z, y, x) of voxel [0, 0, 0]."""
+        return self._pipeline.algorithm.grid.first_mm
+
+    def add_table(self, time_s: float, position_mm: float) -> None:
+        table = next_table(self._last_table, time_s, position_mm)
+        if table != self._last_table:
+            self._take(table)
+            self._last_table = table
 
     def add_dark(self, pixels: ArrayLike) -> None:
         self._add("dark", pixels, {})
@@ -67,8 +83,8 @@ class Reconstruction:
             self._better_plan = self._pipeline.finish()
             self._finished = True
         while self._better_plan and self._kept:
-            self.warnings.clear()
-            self._pipeline = Pipeline(self._better_plan, self.warnings.__setitem__)
+            self._warnings.clear()
+            self._pipeline = Pipeline(self._better_plan, self._warnings)
             for message in self._kept:
                 self._pipeline.take(message)
             self._better_plan = self._pipeline.finish()
@@ -93,7 +109,7 @@ class Reconstruction:
             self._kept.append(message)
 
     def _issue_warnings(self) -> None:
-        for code, message in self.warnings.items():
+        for code, message in self._warnings.items():
             if code not in self._issued:
                 self._issued.add(code)
                 warnings.warn(f"{code}: {message}", ReconWarning, stacklevel=3)

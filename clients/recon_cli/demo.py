@@ -45,6 +45,7 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
         streamed = stream(source, rest, None, views_per_s)
         status = streamed.status
         grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
+        grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]))
         axes = (0, 1, 2) if grid.shape[0] > 1 else (0,)
         slices = {axis: rest.slice(status["id"], "zyx"[axis], None) for axis in axes}
         has_strong_contrast = phantom.parts[0].per_mm <= WATER_PER_MM

@@ -9,7 +9,7 @@ import numpy as np
 from recon_cli import console
 from recon_client.source import Source, TableReading
 from recon_core.algorithms.base import Algorithm, Plan
-from recon_core.contract.errors import InputError
+from recon_core.contract.errors import InputError, Warnings
 from recon_core.contract.messages import FrameRules, Table, make_frame
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
@@ -40,9 +40,9 @@ def reconstruct(
 def reconstruct_to(source: Source, out: Path) -> None:
     if out.suffix not in (".zarr", ".npy") or out.exists():
         raise InputError("invalid_request", "--out must be a new path that ends in .zarr or .npy")
-    warnings: dict[str, str] = {}
+    warnings = Warnings()
     with console.progress_bars(source.views, "reconstructed") as show:
-        algorithm = reconstruct(source, warnings.__setitem__, show)
+        algorithm = reconstruct(source, warnings, show)
     console.say_warnings(warnings)
     if out.suffix == ".npy":
         np.save(out, algorithm.read(algorithm.grid.whole))

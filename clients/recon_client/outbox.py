@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from recon_client.errors import RefusedError
 from recon_core.contract.errors import InputError, ReconError
-from recon_core.contract.messages import End, FrameRules, Table, encode, make_frame
+from recon_core.contract.messages import End, FrameRules, Table, encode, make_frame, next_table
 from recon_core.contract.status import Held
-from recon_core.contract.validation import validated
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,6 @@ class Outbox:
         self._unsent: deque[_Item] = deque()
         self._views_ever_sent = 0
         self._last_table: Table | None = None
-        self._table_time_s: float | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -56,15 +54,10 @@ class Outbox:
         self.counts[kind] += 1
 
     def put_table(self, time_s: float, position_mm: float) -> None:
-        table = validated(Table, {"type": "table", "time_s": time_s, "position_mm": position_mm}, "invalid_message")
-        if table == self._last_table:
-            return
-        if self._table_time_s is not None and table.time_s <= self._table_time_s:
-            raise InputError(
-                "table_out_of_order", f"table times must rise: {time_s!r} came after {self._table_time_s!r}"
-            )
-        self._put(_Item("table", table.time_s, encode(table)))
-        self._last_table, self._table_time_s = table, table.time_s
+        table = next_table(self._last_table, time_s, position_mm)
+        if table != self._last_table:
+            self._put(_Item("table", table.time_s, encode(table)))
+            self._last_table = table
 
     def put_end(self) -> None:
         if not (self.ended or self.complete):
@@ -112,7 +105,7 @@ class Outbox:
     def _go_on_from(self, held: Held, state: str) -> None:
         if self.held is None:
             self.counts.update(view=held.next_index, dark=held.darks, flat=held.flats)
-            self._views_ever_sent, self._table_time_s = held.next_index, held.table_time_s
+            self._views_ever_sent = held.next_index
         elif held.next_index < self.held.next_index:
             raise RefusedError(
                 "views_lost", f"the service acknowledged {self.held.next_index} views and now holds {held.next_index}"

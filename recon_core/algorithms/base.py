@@ -31,6 +31,10 @@ class Plan:
     """Warnings that are known before the first view."""
 
     @property
+    def feed_mm(self) -> float:
+        return self.spec.scan.feed_mm if self.spec.scan.kind == "helical" else 0.0
+
+    @property
     def is_full_turn(self) -> bool:
         return abs(self.arc_deg) == 360
 

@@ -82,6 +82,16 @@ class Cone:
         """The factor that takes a length on the detector to the rotation axis."""
         return self.source_axis_mm / self.source_detector_mm
 
+    @property
+    def row_mm(self) -> float:
+        """A row's height at the axis."""
+        return self.pixel_v_mm * self.to_axis
+
+    @property
+    def height_mm(self) -> float:
+        """The detector's, at the axis. A helix's pitch is its feed over this."""
+        return self.rows * self.row_mm
+
     def fan_rad(self, u_mm: Floats | float) -> Floats:
         ratio = np.asarray(u_mm, np.float64) / self.source_detector_mm
         return ratio if self.curved else np.asarray(np.arctan(ratio))

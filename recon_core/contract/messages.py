@@ -160,6 +160,14 @@ def make_frame(pixels: ArrayLike, rules: FrameRules, fields: Mapping[str, Any]) 
         return Frame(header, np.array(array, _WIRE_TYPES[dtype], order="C"))
 
 
+def next_table(last: Table | None, time_s: float, position_mm: float) -> Table:
+    """A checked table message, which is either later than `last` or equal to it."""
+    table = validated(Table, {"type": "table", "time_s": time_s, "position_mm": position_mm}, "invalid_message")
+    if last and table != last and table.time_s <= last.time_s:
+        raise InputError("table_out_of_order", f"table times must rise: {table.time_s!r} came after {last.time_s!r}")
+    return table
+
+
 def encode(message: Message) -> bytes | str:
     model = message.header if isinstance(message, Frame) else message
     try:

@@ -39,9 +39,17 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`function` must not use the pool itself."""
     if len(items) < 2 or thread_count() == 1:
         return [function(item) for item in items]
-    futures = [_pool().submit(function, item) for item in items]
+    queue, results = iter(enumerate(items)), dict[int, R]()
+
+    def work() -> None:
+        for n, item in queue:
+            results[n] = function(item)
+
+    futures = [_pool().submit(work) for _ in range(min(thread_count(), len(items)))]
     wait(futures)  # also after a failure, so that no task outlives the call
-    return [future.result() for future in futures]
+    for future in futures:
+        future.result()
+    return [results[n] for n in range(len(items))]
 
 
 def parallel_ranges(function: Callable[[int, int], None], count: int, per_thread: int = 8) -> None:

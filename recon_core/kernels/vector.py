@@ -1,4 +1,4 @@
-"""Eight-lane vectors for Numba kernels: a type with +, - and *, and a few named primitives.
+"""Eight-lane vectors for Numba kernels: a type with arithmetic, and a few named primitives.
 
 Only `permute` and `nearest` need AVX2. Numba's cache does not notice edits here: clear `__pycache__` after one.
 """
@@ -121,6 +121,16 @@ def magnitude(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return _call(builder, "llvm.fabs.v8f32", _FLOATS, values)
 
 
+@_primitive(lambda left, right: _floats)
+def smaller(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+
+
+@_primitive(lambda left, right: _floats)
+def larger(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
 def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     @_primitive(lambda left, right: left)
     def apply(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> Any:
@@ -137,3 +147,4 @@ def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> Non
 _define_operator(operator.add, "add")
 _define_operator(operator.sub, "sub")
 _define_operator(operator.mul, "mul")
+_define_operator(operator.truediv, "div")

@@ -26,4 +26,4 @@ def on_detector_of(planned: Cone, view: View) -> View:
     zoom = cone.source_detector_mm / target.source_detector_mm
     rows = (target.v_mm[:, None] * zoom - cone.v_mm[0]) / cone.pixel_v_mm
     columns = (target.u_mm * zoom - cone.u_mm[0]) / cone.pixel_u_mm
-    return View(sampled(view.values, rows, columns), target, view.angle_rad)
+    return replace(view, values=sampled(view.values, rows, columns), cone=target)

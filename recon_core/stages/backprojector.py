@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Cone, Floats, Grid, Image, Region, shape_of
-from recon_core.kernels import cone_beam
-from recon_core.kernels.cone_beam import GUARD, TILE, TILE_SIDE
+from recon_core.kernels import cone_beam, locating
+from recon_core.kernels.locating import TILE_SIDE
+from recon_core.kernels.packed_views import ROWS_BELOW, packed, pairs_for
 from recon_core.kernels.pool import parallel_map, parallel_ranges
 from recon_core.kernels.vector import LANES
+from recon_core.stages.tiles import aligned_zeros, place_of, tiled, tiled_positions_mm
 from recon_core.stages.view import View
 
 T = TypeVar("T")
@@ -36,17 +38,15 @@ class Backprojector:
     def __init__(self, grid: Grid, cone: Cone, radius_mm: float, *, power: int, permutes: bool = True) -> None:
         self.grid = grid
         self._squared, self._permutes = power == 2, permutes
-        slices, height, width = grid.shape
-        self._tiles_down, self._tiles_across = -(-height // TILE_SIDE), -(-width // TILE_SIDE)
+        slices, self._tiles_across = grid.shape[0], -(-grid.shape[2] // TILE_SIDE)
         self._depth = slices if slices < 3 else -(-slices // LANES) * LANES
-        self._x_mm = self._tiled(np.broadcast_to(grid.axis_mm(2), (height, width))).astype(np.float32)
-        self._y_mm = self._tiled(np.broadcast_to(grid.axis_mm(1)[:, None], (height, width))).astype(np.float32)
+        self._x_mm, self._y_mm = tiled_positions_mm(grid)
         self._spans = np.zeros((*self._x_mm.shape, 2), np.int32)
         radii_mm = grid.radii_mm
-        self._spans[..., 1] = self._tiled(np.where(radii_mm <= radius_mm, slices, 0))
+        self._spans[..., 1] = tiled(np.where(radii_mm <= radius_mm, slices, 0))
         for side in (-1, 1):
-            self._keep_slices_seen(cone, cone.source_axis_mm + side * self._tiled(radii_mm))
-        self._voxels = _aligned_zeros(self._x_mm.size * self._depth)
+            self._keep_slices_seen(cone, cone.source_axis_mm + side * tiled(radii_mm))
+        self._voxels = aligned_zeros(self._x_mm.size * self._depth)
 
     @property
     def voxels_in_field(self) -> int:
@@ -100,12 +100,6 @@ class Backprojector:
             self._spans[tiles, (y % TILE_SIDE * TILE_SIDE)[:, None] + x % TILE_SIDE] - region[0].start, np.int32
         )
 
-    def _tiled(self, plane: NDArray[Any]) -> NDArray[Any]:
-        """[y, x] as [tile, column in the tile], with zeros past the edges."""
-        down, across = self._tiles_down, self._tiles_across
-        padded = np.pad(plane, [(0, down * TILE_SIDE - plane.shape[0]), (0, across * TILE_SIDE - plane.shape[1])])
-        return padded.reshape(down, TILE_SIDE, across, TILE_SIDE).swapaxes(1, 2).reshape(-1, TILE)
-
     def _keep_slices_seen(self, cone: Cone, distance_mm: Floats) -> None:
         # A fan beam's one row stands for a slab as thick as it is at the axis.
         shrink = cone.to_axis if cone.rows == 1 else distance_mm.astype(np.float64) / cone.source_detector_mm
@@ -118,23 +112,10 @@ class Backprojector:
 
     def _pack(self, view: View) -> _Packed:
         cone = view.cone
-        pairs = 0 if cone.rows == 1 else (cone.rows + 5) // 2
-        values = np.empty((cone.columns + 2) * max(2 * pairs, 1) + 2 * GUARD, np.float32)
-        cone_beam.pack_view(np.ascontiguousarray(view.values, np.float32), values, pairs)
+        pairs = 0 if cone.rows == 1 else pairs_for(cone.rows)
         pairs_per_mm = 1 / (2 * cone.pixel_v_mm * cone.to_axis)
-        place = np.empty(8)
-        place[cone_beam.COS], place[cone_beam.SIN] = math.cos(view.angle_rad), math.sin(view.angle_rad)
-        place[cone_beam.PER_MM] = 1 / cone.source_axis_mm
-        place[cone_beam.COLUMN_SCALE] = cone.source_detector_mm / cone.pixel_u_mm
-        place[cone_beam.COLUMN_AT_CENTER] = (cone.columns + 1) / 2 - cone.offset_u_mm / cone.pixel_u_mm
-        place[cone_beam.PAIR_SCALE] = (self.grid.first_mm[0] - cone.source_z_mm) * pairs_per_mm
-        place[cone_beam.PAIR_AT_CENTER] = ((cone.rows + 3) / 2 - cone.offset_v_mm / cone.pixel_v_mm) / 2
-        place[cone_beam.PAIR_STEP] = self.grid.voxel_mm[0] * pairs_per_mm
-        return _Packed(values, place.astype(np.float32), (cone.columns + 2, pairs, cone.curved))
-
-
-def _aligned_zeros(count: int) -> Image:
-    """Starts on a cache line, so that no vector of voxels straddles two."""
-    spare = np.zeros(count + 16, np.float32)
-    skip = -spare.ctypes.data % 64 // 4
-    return spare[skip : skip + count]
+        place = place_of(cone, view.angle_rad)
+        place[locating.PAIR_SCALE] = (self.grid.first_mm[0] - cone.source_z_mm) * pairs_per_mm
+        place[locating.PAIR_AT_CENTER] = (ROWS_BELOW - cone.v_mm[0] / cone.pixel_v_mm) / 2
+        place[locating.PAIR_STEP] = self.grid.voxel_mm[0] * pairs_per_mm
+        return _Packed(packed(view.values, pairs), place.astype(np.float32), (cone.columns + 2, pairs, cone.curved))

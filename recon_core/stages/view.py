@@ -12,3 +12,5 @@ class View:
     values: Image
     cone: Cone
     angle_rad: float
+    bookmark: object = None
+    """The caller's own note of where the view came from."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Floats, Image, Region, shape_of
+from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice, Progress, State, Status
 from recon_core.planning import make_plan
 from recon_service import intake
@@ -20,9 +21,9 @@ from recon_service.runner import Runner
 from recon_service.settings import Settings
 from recon_service.storage.journal import Journal
 from recon_service.storage.journal_format import Tally
-from recon_service.storage.records import Outcome, SessionRecord
+from recon_service.storage.records import Checkpoint, Outcome, SessionRecord
 from recon_service.volume import planes
-from recon_service.volume.layout import Chunk, Layout
+from recon_service.volume.layout import SLAB, Chunk, Layout
 from recon_service.volume.store import FOLDER_NAME, VolumeStore
 from recon_service.worker import Report, Worker
 
@@ -42,16 +43,8 @@ class Session:
         self._runner: Runner | None = None
         self._own_warnings: dict[str, str] = {}
         self._outcome = Outcome.load(folder)
-        if self._outcome:
-            warnings = {notice.code: notice.message for notice in self._outcome.warnings}
-            self._report = Report(
-                self._outcome.algorithm, self._outcome.grid, self._outcome.views_reconstructed, warnings=warnings
-            )
-            self._revision = self._outcome.revision
-        else:
-            self._plan = make_plan(record.spec)
-            self._report = Report(self._plan.algorithm, self._plan.grid, warnings=dict(self._plan.notices))
-            self._revision = 0
+        self._revision = self._outcome.revision if self._outcome else 0
+        self._report = self._stored_report()
         journal.grown.listeners.add(self._on_journal)
 
     def resume(self) -> None:
@@ -111,7 +104,7 @@ class Session:
             views_received=self.journal.tally.views,
             views_reconstructed=report.views_taken,
             revision=self._revision,
-            final_slices=(0, report.grid.shape[0]) if state == "complete" else report.final_slices,
+            final_slices=report.final_slices,
         )
 
     def status(self) -> Status:
@@ -124,7 +117,7 @@ class Session:
             algorithm=self._report.algorithm,
             warnings=self.warnings,
             error=self.error,
-            spec=self.record.spec,
+            spec=self._filled_spec(),
         )
 
     @property
@@ -132,18 +125,20 @@ class Session:
         return Layout(self._report.grid, self.record.spec.volume.size.z == "open")
 
     def read(self, region: Region) -> Image:
-        source = self._source()
-        return source.read(region) if source else np.zeros(shape_of(region), np.float32)
-
-    def sample(self, points: Floats) -> Image:
-        source = self._source()
-        return (
-            source.sample(points) if isinstance(source, Worker) else planes.sample(self.layout.grid, self.read, points)
+        if worker := self._worker():
+            return worker.read(region)
+        return self._store().read_over(
+            np.zeros(shape_of(region), np.float32), region, range(*self._report.stored_slices)
         )
 
+    def sample(self, points: Floats) -> Image:
+        worker = self._worker()
+        return worker.sample(points) if worker else planes.sample(self.layout.grid, self.read, points)
+
     def chunk(self, chunk: Chunk) -> bytes:
-        source = self._source()
-        return source.encoded(chunk) if isinstance(source, VolumeStore) else self.layout.cut(chunk, self.read)
+        if chunk.index[0] * SLAB in range(*self._report.stored_slices):
+            return self._store().encoded(chunk)
+        return self.layout.cut(chunk, self.read)
 
     def on_report(self, report: Report) -> None:
         self._report = report
@@ -163,7 +158,7 @@ class Session:
     def on_failure(self, error: ReconError) -> None:
         _log.error("session %s: failed with %s: %s", self.id, error.code, error)
         self._own_warnings["reconstruction_failed"] = f"The reconstruction failed: {error}. Views are still stored."
-        self._report = replace(self._report, final_slices=(0, 0))
+        self._report = replace(self._report, final_slices=self._report.stored_slices)
         self._revision += 1
         notice = Notice(code=error.code, message=error.message)
         self._outcome = self._new_outcome(notice)
@@ -171,12 +166,31 @@ class Session:
             self._outcome.save(self.folder)
         self.changed.ring()
 
+    def _filled_spec(self) -> SessionSpec:
+        spec = self.record.spec
+        if spec.volume.size.z != "open" or not (self._report.grid.shape[0] or self._report.grid.first_mm[0]):
+            return spec
+        volume = spec.volume.model_copy(update={"start_z_mm": self._report.grid.first_mm[0]})
+        return spec.model_copy(update={"volume": volume})
+
+    def _stored_report(self) -> Report:
+        if outcome := self._outcome:
+            warnings = {notice.code: notice.message for notice in outcome.warnings}
+            stored = outcome.stored_slices
+            return Report(outcome.algorithm, outcome.grid, outcome.views_reconstructed, stored, stored, warnings)
+        plan = make_plan(self.record.spec)
+        if saved := Checkpoint.load(self.folder):
+            stored = saved.stored_slices
+            return Report(plan.algorithm, saved.grid, saved.bookmark.views, stored, stored, saved.warnings)
+        return Report(plan.algorithm, plan.grid, warnings=dict(plan.notices))
+
     def _new_outcome(self, error: Notice | None) -> Outcome:
         return Outcome(
             algorithm=self._report.algorithm,
             grid=self._report.grid,
             views_reconstructed=self._report.views_taken,
             revision=self._revision,
+            stored_slices=self._report.stored_slices,
             warnings=[notice for notice in self.warnings if notice.code != "storage_delayed"],
             error=error,
         )
@@ -186,15 +200,17 @@ class Session:
         outcome.save(self.folder)
         return outcome
 
-    def _source(self) -> Worker | VolumeStore | None:
-        worker = self._runner.worker if self._runner else None  # first, as it goes only after the outcome is set
-        return VolumeStore(self.folder / FOLDER_NAME, self.layout) if self.state == "complete" else worker
+    def _worker(self) -> Worker | None:
+        return self._runner.worker if self._runner else None
+
+    def _store(self) -> VolumeStore:
+        return VolumeStore(self.folder / FOLDER_NAME, self.layout)
 
     def _on_journal(self) -> None:
         with self._lock:
             if self._runner:
                 self._runner.wake()
             elif not (self._outcome or self.closed):
-                self._runner = Runner(self.journal, lambda: Worker(self.folder, self._plan), self)
+                self._runner = Runner(self.journal, lambda: Worker(self.folder, make_plan(self.record.spec)), self)
                 self._runner.start()
         self.changed.ring()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from recon_client.simulator.motion import Motion, halting, steady, surging
 from recon_core.contract.errors import InputError
 from recon_core.contract.validation import quoted
 
@@ -21,6 +22,7 @@ class Preset:
     """Off center, where wrong methods show, and with the head's details in the plane z = 0."""
     source_axis_mm: Callable[[float], float] | None = None
     """By angle in degrees, for an orbit that is not a circle."""
+    table_mm: Motion | None = None
 
 
 def _scanner(
@@ -41,6 +43,40 @@ def _in_plane(summary: str, scanner: dict[str, Any], arc_deg: int, **more: Any) 
     )
 
 
+def _helical(
+    scanner: dict[str, Any], feed_mm: float, voxel_mm: float, start_z_mm: float, algorithm: str
+) -> dict[str, Any]:
+    volume = {
+        "size": {"x": 512, "y": 512},
+        "voxel_mm": {"x": voxel_mm, "y": voxel_mm, "z": 1.0},
+        "start_z_mm": start_z_mm,
+    }
+    return {
+        "scanner": scanner,
+        "scan": {"kind": "helical", "feed_mm": feed_mm},
+        "algorithm": algorithm,
+        "volume": volume,
+    }
+
+
+def _gantry(
+    axis_mm: float, detector_mm: float, columns: int, rows: int, half_fan_deg: float, row_mm: float
+) -> dict[str, Any]:
+    pixel_mm = detector_mm * math.radians(2 * half_fan_deg) / columns
+    return _scanner(
+        axis_mm, detector_mm, columns, rows, pixel_mm, shape="curved", pixel_v_mm=row_mm * detector_mm / axis_mm
+    )
+
+
+def _stack_of_disks(summary: str, feed_mm: float, table_mm: Motion, algorithm: str) -> Preset:
+    spec = _helical(_ROWS_64, feed_mm, 0.55, -48, algorithm)
+    return Preset(summary, spec, 0.6, 2400, "disks", 128, (0, 0, 0), table_mm=table_mm)
+
+
+# The first two are Table I of Karbeyaz et al., which leaves the columns and the detector's distance open.
+_MEDICAL = _gantry(621, 1040, 672, 16, 24, 1.237)
+_BAGGAGE = _gantry(575, 1040, 672, 24, 45, 1.728)
+_ROWS_64 = _gantry(600, 1000, 512, 64, 14, 1.0)
 _C_ARM = _scanner(750, 1200, 256, 256, 1.6)
 _DISPLACED = _scanner(750, 1200, 144, 256, 1.6, offset_u_mm=97.6)
 
@@ -68,6 +104,27 @@ PRESETS: dict[str, Preset] = {
         _in_plane("a source on an ellipse", _scanner(600, 1000, 300, 256, 1.6), 360),
         source_axis_mm=lambda deg: 1 / math.hypot(math.cos(math.radians(deg)) / 660, math.sin(math.radians(deg)) / 540),
     ),
+    "medical": Preset(
+        "a helical scanner of 16 rows, whose table stops for a turn",
+        _helical(_MEDICAL, 30, 0.95, -36, "assrv"),
+        step_deg=0.375,
+        views=4200,
+        table_mm=halting(30, 620, 360),
+    ),
+    "baggage": Preset(
+        "a belt scanner of 24 rows, which stops for a turn",
+        _helical(_BAGGAGE, 68, 1.3, -64, "assrv"),
+        step_deg=0.5,
+        views=2900,
+        phantom="clock",
+        phantom_radius_mm=300,
+        phantom_at_mm=(0, 0, 0),
+        table_mm=halting(68, 540, 360),
+    ),
+    "pi_plane": _stack_of_disks(
+        "64 rows, with the pitch swinging from 0.3 to 1.3", 84, surging(51.2, 32, 720), "pi_plane"
+    ),
+    "wfbp": _stack_of_disks("64 rows at pitch 0.5", 32, steady(32, 720), "wfbp"),
     "reference": Preset(
         "the benchmark's job: 16-bit views of 512^2 into 512^3",
         {

@@ -14,6 +14,8 @@ from recon_core.contract.geometry import Cone, Image, Pixels
 from recon_core.contract.spec import Scanner
 from recon_core.contract.validation import quoted
 
+_TURN_S, _READING_S, _ENCODER_DELAY_S = 2 / 3, 0.01, 0.03
+
 
 def phantom_of(preset: Preset, name: str | None = None) -> Phantom:
     if name is not None and name not in PHANTOMS:
@@ -34,13 +36,22 @@ def simulated(
 
     def play() -> Iterator[Shot | TableReading]:
         random = np.random.default_rng(seed) if photons else None
+        readings = 0
         for index in range(preset.views):
             angle_deg = index * preset.step_deg
             cone, fields = nominal, {"angle_deg": angle_deg % 360}
             if preset.source_axis_mm:
                 fields["source_axis_mm"] = preset.source_axis_mm(angle_deg)
                 cone = replace(cone, source_axis_mm=fields["source_axis_mm"])
+            if preset.table_mm:
+                fields["time_s"] = abs(angle_deg) / 360 * _TURN_S
+                cone = replace(cone, source_z_mm=preset.table_mm(abs(angle_deg)))
             yield Shot("view", _detected(phantom.project(cone, angle_deg), air, random), fields)
+            if preset.table_mm:
+                late_s = -_READING_S if index == preset.views - 1 else _ENCODER_DELAY_S
+                while (time_s := (readings - 0.3) * _READING_S) <= fields["time_s"] - late_s:
+                    yield TableReading(time_s, preset.table_mm(time_s / _TURN_S * 360))
+                    readings += 1
 
     return Source(spec, preset.views, play)
 

@@ -15,7 +15,7 @@ from recon_core.contract.errors import ReconError
 from recon_service.bell import Bell
 from recon_service.storage import journal_format as layout
 from recon_service.storage.durable import storage_error, sync_path
-from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Kind, Tally
+from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, Kind, Tally
 
 JOURNAL, MARK = "journal", "journal.mark"
 _PARTS_PER_WRITE = 512  # under every system's IOV_MAX
@@ -46,6 +46,20 @@ def read_entries(folder: Path, start: int, end: int) -> Iterator[tuple[Entry, in
             entry = layout.read_entry(descriptor, start)
             start += HEAD_SIZE + len(entry.payload)
             yield entry, start
+
+
+def read_heads(folder: Path, start: int, end: int) -> Iterator[tuple[Head, int]]:
+    """Each record's head with its own offset, without reading payloads."""
+    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
+        while start < end:
+            head = layout.read_head(descriptor, start)
+            yield head, start
+            start += HEAD_SIZE + head.payload_size
+
+
+def read_entry(folder: Path, offset: int) -> Entry:
+    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
+        return layout.read_entry(descriptor, offset)
 
 
 class Journal:

@@ -1,5 +1,6 @@
 """The JSON files of a session."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,9 @@ from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Grid
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice
+from recon_core.stages.final_slices import Progress
 from recon_service.storage.durable import replace_file
+from recon_service.storage.journal_format import Tally
 
 FORMAT = 1
 
@@ -57,6 +60,29 @@ class SessionRecord(Stored):
     idempotency_key: str | None = None
 
 
+@dataclass(frozen=True)
+class Bookmark:
+    """A place in the journal from which a reconstruction can start. All but `views` are byte offsets."""
+
+    offset: int = Tally().end
+    views: int = 0
+    table_offset: int = Tally().end
+    darks: tuple[int, int] = (0, 0)
+    flats: tuple[int, int] = (0, 0)
+    """The span of the set that is in force."""
+
+
+class Checkpoint(Stored):
+    """Rewritten whenever more slices of a helical scan are on disk."""
+
+    file_name = "checkpoint.json"
+    grid: Grid
+    stored_slices: tuple[int, int]
+    progress: Progress
+    bookmark: Bookmark
+    warnings: dict[str, str]
+
+
 class Outcome(Stored):
     """Written once, when the volume is on disk or the reconstruction has failed."""
 
@@ -65,5 +91,6 @@ class Outcome(Stored):
     grid: Grid
     views_reconstructed: int
     revision: int
+    stored_slices: tuple[int, int]
     warnings: list[Notice]
     error: Notice | None = None

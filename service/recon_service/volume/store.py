@@ -2,6 +2,8 @@
 
 import itertools
 import os
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +24,22 @@ class VolumeStore:
     def __init__(self, root: Path, layout: Layout) -> None:
         self.root, self.layout = root, layout
 
+    def with_slices(self, count: int) -> "VolumeStore":
+        grid = self.layout.grid
+        return VolumeStore(self.root, replace(self.layout, grid=replace(grid, shape=(count, *grid.shape[1:]))))
+
     def write_all(self, read: Reader, name: str) -> None:
-        self.sync([path for slab in range(self.layout.chunk_counts(0)[0]) for path in self.write_slab(slab, read)])
+        self.write_slabs(range(self.layout.chunk_counts(0)[0]), read)
         self.write_metadata(name)
 
-    def write_slab(self, slab: int, read: Reader) -> list[Path]:
-        """Write one slab on every level. Returns the files and folders for `sync`."""
+    def write_slabs(self, slabs: Iterable[int], read: Reader) -> None:
+        """On every level, and synced."""
+        self.root.mkdir(exist_ok=True)
+        paths = [path for slab in slabs for path in self._write_slab(slab, read)]
+        parallel_map(sync_path, [*dict.fromkeys(paths), self.root, self.root.parent])
+
+    def _write_slab(self, slab: int, read: Reader) -> list[Path]:
+        """Returns the files and folders that need a sync."""
         layout = self.layout
         chunks = self._chunks(0, slab)
         coarse = np.empty((-(-shape_of(layout.source_region(chunks[0]))[0] // 2), *layout.shape(1)[1:]), np.float32)
@@ -43,9 +55,6 @@ class VolumeStore:
             chunks += self._write_level(level, slab, coarse)
         files = [self.root / chunk.key for chunk in chunks]
         return files + list({folder for file in files for folder in file.parents[:4]})
-
-    def sync(self, paths: list[Path]) -> None:
-        parallel_map(sync_path, [*dict.fromkeys(paths), self.root, self.root.parent])
 
     def write_metadata(self, name: str) -> None:
         for key, content in self.layout.metadata(name).items():
@@ -74,6 +83,13 @@ class VolumeStore:
                 target.append(slice(start - part.start, stop - part.start))
             out[tuple(target)] = values[tuple(inside)]
         return out
+
+    def read_over(self, values: Image, region: Region, stored: range) -> Image:
+        """Put into `values`, which are of `region`, those of its slices that are among the `stored`."""
+        z, y, x = region
+        if (start := max(z.start, stored.start)) < (stop := min(z.stop, stored.stop)):
+            values[start - z.start : stop - z.start] = self.read((slice(start, stop), y, x))
+        return values
 
     def _chunks(self, level: int, slab: int) -> list[Chunk]:
         _, down, across = self.layout.chunk_counts(level)

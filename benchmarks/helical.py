@@ -1,0 +1,94 @@
+"""Helical scans through the service at 512 x 512, and a belt that runs ten times as long."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.harness import Job, Wire, head, job_of, reference_job, row, send_paced, service, wait_for
+from recon_client.simulator.motion import steady
+from recon_client.simulator.presets import PRESETS
+from recon_client.simulator.scanner import phantom_of, simulated
+from recon_core.contract.messages import Frame, FrameRules, decode, encode
+from recon_core.contract.spec import SessionSpec
+from recon_core.planning import make_plan
+from recon_core.stages.backprojector import Backprojector
+from recon_core.stages.plane_fitting import PlaneChooser, half_segment_rad
+
+_TURNS = 6
+
+
+def steady_job(name: str, feed_mm: float, turns: int = _TURNS) -> Job:
+    preset = PRESETS[name]
+    volume = {key: value for key, value in preset.spec["volume"].items() if key != "start_z_mm"}
+    spec = preset.spec | {"scan": {"kind": "helical", "feed_mm": feed_mm}, "volume": volume}
+    views = round(360 * turns / preset.step_deg)
+    return job_of(
+        simulated(replace(preset, spec=spec, views=views, table_mm=steady(feed_mm, 180 * turns)), phantom_of(preset))
+    )
+
+
+def useful_updates(job: Job, slices: int) -> float:
+    """Pairs of a view and a voxel in the field, or a pixel of a tilted plane, that have a weight."""
+    plan, per_turn = make_plan(job.spec), job.views / _TURNS
+    radii_mm = plan.grid.radii_mm[plan.grid.radii_mm <= plan.field_radius_mm]
+    if plan.algorithm == "assrv":
+        angles_rad = np.arange(job.views) * math.tau / per_turn
+        planes = PlaneChooser(plan.cone, plan.field_radius_mm, 1).choose(
+            angles_rad, angles_rad * plan.feed_mm / math.tau, ends_run=True
+        )
+        return len(planes) * len(radii_mm) * per_turn * half_segment_rad(plan.cone) / math.pi
+    turns_seen = 0.5 if plan.algorithm == "pi_plane" else plan.cone.height_mm / plan.feed_mm
+    return slices * len(radii_mm) * per_turn * turns_seen
+
+
+def reference_updates() -> int:
+    plan = make_plan(reference_job().spec)
+    return Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=2).voxels_in_field * reference_job().views
+
+
+def _belt(job: Job, turns: int) -> Iterator[Wire]:
+    """The first turn's frames again and again, ever farther down the belt."""
+    rules, per_turn = FrameRules.of(SessionSpec.model_validate(job.spec)), job.views // _TURNS
+    frames = [decode(message, rules) for message in job.messages if isinstance(message, bytes)][:per_turn]
+    for index in range(turns * per_turn):
+        frame = frames[index % per_turn]
+        assert isinstance(frame, Frame)
+        changes = {"index": index, "time_s": None, "table_mm": index / per_turn * job.spec["scan"]["feed_mm"]}
+        yield encode(Frame(frame.header.model_copy(update=changes), frame.pixels))
+
+
+def _long_run(job: Job, turns: int) -> None:
+    with service() as started, started.stream(started.create(job.spec)) as stream:
+        start_s = time.monotonic()
+        send_paced(stream, _belt(job, turns), None)
+        stream.send('{"type": "end"}')
+        wait_for(stream, "complete")
+        rate = turns * job.views / _TURNS / (time.monotonic() - start_s)
+        row(
+            f"{turns} turns, {turns * job.spec['scan']['feed_mm'] / 1000:.1f} m",
+            f"{rate:.0f}",
+            f"{started.peak_gib:.2f} GiB",
+        )
+
+
+def run() -> None:
+    with service() as started:
+        fdk_rate = reference_updates() / started.run(reference_job()).complete_s
+        head("Scanner", "Algorithm", "Views/s", "Slices/s", "Delay", "Useful updates/s", "over FDK's")
+        for name, feed_mm in (("medical", 30), ("baggage", 68), ("pi_plane", 64), ("wfbp", 32)):
+            job = steady_job(name, feed_mm)
+            flat_out = started.run(job)
+            paced = started.run(job, 0.8 * job.views / flat_out.complete_s)
+            slices, seconds = flat_out.status["final_slices"][1], flat_out.complete_s
+            rate = useful_updates(job, slices) / seconds
+            row(
+                name, f"`{job.spec['algorithm']}`", f"{job.views / seconds:.0f}", f"{slices / seconds:.1f}",
+                f"{paced.complete_s - paced.sent_s:.1f} s", f"{rate / 1e9:.2f} G", f"{rate / fdk_rate:.2f}",
+            )  # fmt: skip
+    print()
+    head("Baggage belt", "Views/s", "Peak memory")
+    for turns in (5, 50):
+        _long_run(steady_job("baggage", 68), turns)

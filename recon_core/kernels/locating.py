@@ -1,0 +1,69 @@
+"""Where the voxel columns of one tile fall on a view. The loops here are written so that they vectorize."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import Image
+from recon_core.kernels.compiler import inlined
+
+TILE_SIDE = 8
+TILE = TILE_SIDE * TILE_SIDE
+
+# One row of these numbers places one view. Lengths are in units of the source's distance from the axis.
+PLACE_SIZE = 7
+COS, SIN, COLUMN_SCALE, COLUMN_AT_CENTER, PAIR_SCALE, PAIR_AT_CENTER, PAIR_STEP = range(PLACE_SIZE)
+# Offsets into `found`: the weights of the two detector columns, and one over the distance from the source.
+LEFT, RIGHT, NEARNESS, FOUND_SIZE = (n * TILE for n in range(4))
+
+_f32 = np.float32
+_nodes = np.cos(np.pi * (np.arange(64) + 0.5) / 128)
+_ATAN = tuple(np.polyfit(_nodes**2, np.arctan(_nodes) / _nodes, 8).astype(np.float32))
+
+
+@inlined
+def _atan(ratio: Any) -> Any:
+    """Good to float32 for |ratio| <= 1. Unlike the library's, it vectorizes."""
+    square, total = ratio * ratio, _ATAN[0]
+    for n in range(1, len(_ATAN)):
+        total = total * square + _ATAN[n]
+    return total * ratio
+
+
+@inlined
+def _locate(
+    x_mm: Image, y_mm: Image, tile: int, places: Image, index: int, curved: bool, squared: bool, columns: int,
+    cells: NDArray[np.int32], found: Image,
+) -> None:  # fmt: skip
+    cos, sin = places[index, COS], places[index, SIN]
+    scale, at_center, last = places[index, COLUMN_SCALE], places[index, COLUMN_AT_CENTER], _f32(columns - 1)
+    for n in range(TILE):
+        x, y = x_mm[tile, n], y_mm[tile, n]
+        depth, side = _f32(1) - x * cos - y * sin, y * cos - x * sin
+        if curved:
+            distance = np.sqrt(depth * depth + side * side)
+            both = _f32(1) / (distance * (depth + distance))  # one division serves two
+            nearness, across = both * (depth + distance), _f32(2) * _atan(side * distance * both)
+        else:
+            nearness = _f32(1) / depth
+            across = side * nearness
+        column = across * scale + at_center
+        seen = (depth > _f32(1e-6)) & (column >= _f32(0)) & (column < last)
+        column, nearness = (column, nearness) if seen else (_f32(0), _f32(0))
+        weight = nearness * nearness if squared else nearness
+        cells[n] = np.int32(column)
+        right = (column - np.floor(column)) * weight
+        found[LEFT + n], found[RIGHT + n], found[NEARNESS + n] = weight - right, right, nearness
+
+
+@inlined
+def locate(
+    x_mm: Image, y_mm: Image, tile: int, places: Image, index: int, curved: bool, squared: bool, columns: int,
+    cells: NDArray[np.int32], found: Image,
+) -> None:  # fmt: skip
+    """`cells` gets each left detector column. What misses the view gets column 0, and 0 for all in `found`."""
+    if curved:  # with a constant for `curved`, each call becomes a loop without branches
+        _locate(x_mm, y_mm, tile, places, index, True, squared, columns, cells, found)
+    else:
+        _locate(x_mm, y_mm, tile, places, index, False, squared, columns, cells, found)

@@ -1,0 +1,57 @@
+"""The layout of a filtered view, and how eight voxels read it.
+
+Linear interpolation always mixes one even row with one odd row, so a packed view keeps the two apart:
+[column, parity, row // 2]. Eight voxels then find all their rows in eight even and eight odd values, and two permutes
+replace sixteen gathers. Rows are counted in pairs throughout.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from recon_core.contract.geometry import Image
+from recon_core.kernels.compiler import inlined, kernel
+from recon_core.kernels.vector import load, permute
+
+GUARD = 64
+"""Values kept before and after a view. Runs are rounded out to whole vectors, which may read this far astray."""
+ROWS_BELOW = 2
+ONE_WINDOW = 0.92
+"""The largest step, in pairs per voxel, for which 1 + 7 steps round to at most lane 7."""
+TWO_WINDOWS = 2.16
+"""Likewise for 1 + 3 steps, with a window for each half of the vector."""
+
+
+def pairs_for(rows: int) -> int:
+    return (rows + 2 * ROWS_BELOW + 1) // 2
+
+
+def packed(values: Image, pairs: int) -> Image:
+    """Lay out `values` [row, column]. With no pairs, for a fan beam, there is one value to a column.
+
+    The edge rows are repeated, two below and at least two above, and so is each edge column once, because a pixel
+    reaches half its size past its center.
+    """
+    out = np.empty((values.shape[1] + 2) * max(2 * pairs, 1) + 2 * GUARD, np.float32)
+    _pack(np.ascontiguousarray(values, np.float32), out, pairs)
+    return out
+
+
+@kernel
+def _pack(values: Image, out: Image, pairs: int) -> None:
+    rows, columns = values.shape
+    stride = max(2 * pairs, 1)
+    for block in range(0, stride, 16):  # sixteen rows at a time stay in the cache while they are transposed
+        for column in range(columns + 2):
+            source = np.uint64(min(max(column - 1, 0), columns - 1))
+            for row in range(block, min(block + 16, stride)):
+                at = GUARD + column * stride + (row & 1) * pairs + (row >> 1)
+                out[np.uint64(at)] = values[np.uint64(min(max(row - ROWS_BELOW, 0), rows - 1)), source]
+    out[:GUARD] = 0
+    out[GUARD + (columns + 2) * stride :] = 0
+
+
+@inlined
+def picked(view: Image, at: int, stride: int, left: Any, right: Any, lanes: Any) -> Any:
+    """Blend the eight values from `at` on with those of the next column, and pick `lanes` of them."""
+    return permute(load(view, at) * left + load(view, at + stride) * right, lanes)
