@@ -1,10 +1,10 @@
 """The measurements behind the helical algorithms' pitch limit, and behind `auto`."""
 
 import math
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.harness import head, row
 from recon_cli.local import reconstruct
@@ -12,7 +12,6 @@ from recon_client.simulator.motion import steady
 from recon_client.simulator.phantoms import Phantom, clock, disks
 from recon_client.simulator.presets import Preset
 from recon_client.simulator.scanner import simulated
-from recon_core import InputError
 
 _NAMES = ("assrv", "pi_plane", "wfbp")
 
@@ -33,29 +32,27 @@ def _volume(
     preset = Preset("", spec, 0.75, math.ceil(2 * half_deg / 0.75), table_mm=steady(pitch * rows, half_deg))
     done = reconstruct(simulated(preset, phantom, photons=photons), lambda code, message: None)
     volume = done.read(done.grid.whole)
-    return phantom.error_hu(volume, done.grid, 3) if phantom.parts else 0, 50_000 * float(
-        np.std(volume[:, 32:96, 32:96])
-    )
+    mask = phantom.interior(done.grid, 3)
+    errors = gaussian_filter((volume - phantom.density(done.grid)) * mask, (0, 1.5, 1.5))[mask]  # drops fine streaks
+    return 50_000 * math.sqrt(np.mean(errors**2)) if mask.any() else 0, 50_000 * float(np.std(volume[:, 32:96, 32:96]))
 
 
 def _figures(algorithm: str, rows: int, pitch: float) -> str:
-    try:
-        errors = (_volume(algorithm, rows, pitch, phantom)[0] for phantom in (clock(128), disks(128)))
-        return "{:.1f} / {:.1f} / {:.0f}".format(
-            *errors, _volume(algorithm, rows, pitch, replace(clock(1), parts=()), 1e4)[1]
-        )
-    except InputError:
-        return "refused"
+    error_hu, noise_hu = (
+        _volume(algorithm, rows, pitch, disks(128))[0],
+        _volume(algorithm, rows, pitch, Phantom(()), 1e4)[1],
+    )
+    return f"{error_hu:.1f} / {noise_hu:.1f}"
 
 
 def run() -> None:
     head("Rows", "Cone", "Pitch", *(f"`{name}`" for name in _NAMES))
-    for rows in (8, 16, 32, 64, 128):
+    for rows in (16, 32, 64):
         for pitch in (0.5, 0.9, 1.4):
             cone_deg = 2 * math.degrees(math.atan(rows / 2 / 600))
             row(str(rows), f"{cone_deg:.1f}°", str(pitch), *(_figures(name, rows, pitch) for name in _NAMES))
     print()
-    pitches = (1.4, 1.5, 1.6, 1.7, 1.8, 1.9, 2.0, 2.2)
+    pitches = (1.4, 1.6, 1.7, 1.8, 1.9, 2.0, 2.2)
     head("`assrv` at pitch", *map(str, pitches))
     with mock.patch("recon_core.algorithms.table._HIGHEST_ASSR_PITCH", 9):
         for rows in (16, 32):

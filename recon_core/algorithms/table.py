@@ -109,7 +109,8 @@ def _preferred_helical(setup: Setup) -> AlgorithmName:
     """docs/helical.md has the measurements behind this."""
     if not setup.feed_mm or TABLE["pi_plane"].objection(setup):
         return "assrv"
-    return "wfbp" if setup.pitch < 0.75 else "pi_plane"
+    cone_deg = math.degrees(2 * math.atan(setup.cone.height_mm / 2 / setup.cone.source_axis_mm))
+    return "wfbp" if cone_deg <= (4 if setup.pitch <= 0.75 else 2) else "pi_plane"
 
 
 def _preferred(setup: Setup) -> AlgorithmName:

@@ -60,7 +60,8 @@ def finished(reconstruction):
         warnings.simplefilter("ignore", ReconWarning)
         volume = reconstruction.finish()
     assert np.isfinite(volume).all()
-    return Result(volume, grid_of(reconstruction.spec.volume), reconstruction.warnings, reconstruction.algorithm)
+    grid = Grid(volume.shape, grid_of(reconstruction.spec.volume).voxel_mm, reconstruction.first_voxel_mm)
+    return Result(volume, grid, reconstruction.warnings, reconstruction.algorithm)
 
 
 def reconstruct(spec, angles=TURN, views=None, phantom=HEAD, own=lambda angle: {}):
