@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-NAMES = ("reference", "in_plane", "helical", "accuracy", "helical_accuracy", "paper")
+NAMES = ("reference", "in_plane", "helical", "accuracy", "helical_accuracy", "paper", "rtk_geometry")
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")

@@ -2,32 +2,18 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
 
 from recon_core.algorithms.base import Plan
 from recon_core.algorithms.helical import Helical
 from recon_core.algorithms.table import TABLE
 from recon_core.contract.errors import InputError, Warn
-from recon_core.contract.geometry import Cone, Pixels
 from recon_core.contract.messages import Frame, Table, ViewHeader
-from recon_core.kernels.pool import parallel_map
+from recon_core.corrections.corrector import Corrector, Exposure
 from recon_core.replanning import review
-from recon_core.stages.plausibility import Plausibility
-from recon_core.stages.signal import Calibration, FaultCount, LineIntegrals, Reference, line_integrals
+from recon_core.stages.signal import Calibration
 from recon_core.stages.table_track import TableTrack
-from recon_core.stages.view import View
 
 _BATCH_PIXELS = 2**22
-_OWN_GEOMETRY = ("source_axis_mm", "source_detector_mm", "offset_u_mm", "offset_v_mm")
-
-
-@dataclass
-class _Exposure:
-    header: ViewHeader
-    pixels: Pixels
-    reference: Reference
-    bookmark: object
-    z_mm: float = 0.0
 
 
 class Pipeline:
@@ -37,11 +23,10 @@ class Pipeline:
         self.table = TableTrack(warn, plan.cone.row_mm)
         self.views_taken = 0
         self._calibration = Calibration(plan.spec.scanner.detector)
-        self._faults = FaultCount(warn)
-        self._plausibility = Plausibility(warn, both_edges=not plan.uses_long_side)
-        self._unplaced: deque[_Exposure] = deque()
-        self._batch: list[_Exposure] = []
-        self._batch_views = min(max(_BATCH_PIXELS // (plan.cone.rows * plan.cone.columns), 2), 64)
+        self._corrector = Corrector(plan.spec, warn, both_edges=not plan.uses_long_side)
+        self._unplaced: deque[Exposure] = deque()
+        self._batch: list[Exposure] = []
+        self._batch_views = min(max(_BATCH_PIXELS // math.prod(plan.spec.scanner.detector.frame_shape), 2), 64)
         self._first_table_mm: float | None = None
         self._without_position: tuple[int, int] | None = None
         """The first such view's index, and their count."""
@@ -50,7 +35,7 @@ class Pipeline:
 
     def waits_for_table(self, header: ViewHeader) -> bool:
         """Such a view would be held in memory. A caller that can keep it elsewhere gives table messages first."""
-        is_timed = isinstance(self.algorithm, Helical) and header.table_mm is None
+        is_timed = isinstance(self.algorithm, Helical) and header.own_z_mm is None
         return is_timed and not self.table.knows(header.time_s or 0.0)
 
     def take(self, message: Frame | Table, bookmark: object = None) -> None:
@@ -60,10 +45,10 @@ class Pipeline:
             if isinstance(self.algorithm, Helical):
                 self.table.add(message.time_s, message.position_mm)
         elif message.header.type == "view":
-            self._note_position(message.header.table_mm)
-            self._unplaced.append(
-                _Exposure(message.header, message.pixels, self._calibration.for_next_view(), bookmark)
+            self._note_position(
+                message.header.own_z_mm if self.plan.spec.scan.kind == "helical" else message.header.table_mm
             )
+            self._unplaced.append(Exposure(message.header, message.pixels, self._calibration.for_next_view(), bookmark))
         elif self.plan.spec.signal.kind == "intensity":
             self._calibration.add(message.header.type, message.pixels)
         else:
@@ -75,18 +60,9 @@ class Pipeline:
         self._place_views()
 
     def flush(self) -> None:
-        batch, views = self._batch, []
-        if not batch:
-            return
-        corrected = parallel_map(self._corrected, batch)
-        self._batch = []
-        for exposure, result in zip(batch, corrected, strict=True):
-            self._faults.add(exposure.header.index, result)
-            if result.values is not None:
-                angle_rad = math.radians((exposure.header.angle_deg or 0) % 360)
-                views.append(View(result.values, self._cone_of(exposure), angle_rad, exposure.bookmark))
-                self._plausibility.check(views[-1])
-        self.algorithm.add(views)
+        batch, self._batch = self._batch, []
+        if batch:
+            self.algorithm.add(self._corrector.correct(batch))
         self.views_taken += len(batch)
 
     def finish(self) -> Plan | None:
@@ -105,7 +81,7 @@ class Pipeline:
             exposure = self._unplaced.popleft()
             header = exposure.header
             if isinstance(self.algorithm, Helical):
-                z_mm = self.table.position_mm(header.time_s or 0.0) if header.table_mm is None else header.table_mm
+                z_mm = self.table.position_mm(header.time_s or 0.0) if header.own_z_mm is None else header.own_z_mm
                 if z_mm is None:
                     self._leave_out(header.index)
                     continue
@@ -123,13 +99,6 @@ class Pipeline:
             f"{count + 1} view(s), the first with index {first} and the last with {index}, have no table position on "
             "both sides of their time, and were left out.",
         )
-
-    def _corrected(self, exposure: _Exposure) -> LineIntegrals:
-        return line_integrals(exposure.pixels, self.plan.spec, exposure.reference, exposure.header.air)
-
-    def _cone_of(self, exposure: _Exposure) -> Cone:
-        own = {key: value for key in _OWN_GEOMETRY if (value := getattr(exposure.header, key)) is not None}
-        return replace(self.plan.cone, source_z_mm=exposure.z_mm, **own) if own or exposure.z_mm else self.plan.cone
 
     def _note_position(self, position_mm: float | None) -> None:
         if position_mm is None:

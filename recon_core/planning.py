@@ -7,18 +7,18 @@ from typing import Any
 from recon_core.algorithms.base import Plan
 from recon_core.algorithms.table import Setup, choose
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Cone
+from recon_core.contract.geometry import WIDEST_FAN_DEG, Cone
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.validation import validated
 from recon_core.contract.volume import filled_volume, grid_of
+from recon_core.corrections.corrector import measured_cone, working_cone
 
-_WIDEST_FAN_DEG = 80
 _LEAST_OVERLAP_PIXELS, _GOOD_OVERLAP_PIXELS = 4, 10
 
 
 def make_plan(request: SessionSpec | Mapping[str, Any]) -> Plan:
     spec = validated(SessionSpec, request, "invalid_spec")
-    cone = Cone.of(spec.scanner)
+    cone = measured_cone(spec)
     _check_detector(cone)
     if spec.scan.kind == "helical":
         setup = Setup(cone, 360, spec.scan.feed_mm)
@@ -33,8 +33,9 @@ def make_plan(request: SessionSpec | Mapping[str, Any]) -> Plan:
     _check_coverage(setup, uses_long_side)
     algorithm = choose(spec.algorithm, setup)
     radius_mm = cone.reach_mm(cone.long_edge_mm if uses_long_side else cone.short_edge_mm)
-    spec = spec.model_copy(update={"volume": filled_volume(spec, radius_mm)})
+    spec = spec.model_copy(update={"volume": filled_volume(spec, cone, radius_mm)})
     notices = tuple(_notices(setup, uses_long_side, radius_mm, _farthest_mm(spec)))
+    cone = working_cone(spec, both_edges=not uses_long_side)
     return Plan(spec, algorithm, cone, grid_of(spec.volume), radius_mm, setup.arc_deg, uses_long_side, notices=notices)
 
 
@@ -57,11 +58,11 @@ def _check_detector(cone: Cone) -> None:
             f"scanner.detector.offset_u_mm: at {cone.offset_u_mm:g}, a detector {cone.columns * cone.pixel_u_mm:g} mm "
             "wide does not see the rotation axis, so the middle of the object is never measured",
         )
-    if (fan_deg := math.degrees(cone.fan_rad(cone.long_edge_mm))) > _WIDEST_FAN_DEG:
+    if (fan_deg := math.degrees(cone.fan_rad(cone.long_edge_mm))) > WIDEST_FAN_DEG:
         raise InputError(
             "invalid_spec",
             f"scanner.detector: its edge lies {fan_deg:.0f} degrees from the central ray, and the limit is "
-            f"{_WIDEST_FAN_DEG}. Are pixel sizes and distances all in mm?",
+            f"{WIDEST_FAN_DEG}. Are pixel sizes and distances all in mm?",
         )
 
 

@@ -42,7 +42,7 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
     console.say("starting the service (the first start compiles its kernels)")
     with _own_service() as url:
         rest = Rest(url)
-        streamed = stream(source, rest, None, views_per_s)
+        streamed = stream(source, rest, views_per_s)
         status = streamed.status
         grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
         grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]))

@@ -2,17 +2,21 @@
 
 from collections import Counter
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from recon_cli import console
+from recon_cli.saving import new_path
 from recon_client.source import Source, TableReading
 from recon_core.algorithms.base import Algorithm, Plan
 from recon_core.contract.errors import InputError, Warnings
 from recon_core.contract.messages import FrameRules, Table, make_frame
 from recon_core.pipeline import Pipeline
 from recon_core.planning import make_plan
+from recon_service.exports.formats import FORMAT_BY_SUFFIX, check_available, write
+from recon_service.exports.source import Exported
 from recon_service.volume.layout import Layout
 from recon_service.volume.store import VolumeStore
 
@@ -37,14 +41,24 @@ def reconstruct(
     return pipeline.algorithm
 
 
-def reconstruct_to(source: Source, out: Path) -> None:
-    if out.suffix not in (".zarr", ".npy") or out.exists():
-        raise InputError("invalid_request", "--out must be a new path that ends in .zarr or .npy")
-    warnings = Warnings()
-    with console.progress_bars(source.views, "reconstructed") as show:
-        algorithm = reconstruct(source, warnings, show)
-    console.say_warnings(warnings)
-    if out.suffix == ".npy":
-        np.save(out, algorithm.read(algorithm.grid.whole))
-    else:
-        VolumeStore(out, Layout(algorithm.grid)).write_all(algorithm.read, algorithm.plan.spec.name)
+def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> None:
+    format = FORMAT_BY_SUFFIX.get(out.suffix.lower())
+    with new_path(out, [".zarr", ".npy", *FORMAT_BY_SUFFIX]) as draft:
+        if format:
+            check_available(format)
+        elif water_per_mm:
+            raise InputError("invalid_request", "--water applies to NIfTI, TIFF and DICOM; Zarr and npy are in 1/mm")
+        warnings = Warnings()
+        with console.progress_bars(source.views, "reconstructed") as show:
+            done = reconstruct(source, warnings, show)
+        console.say_warnings(warnings)
+        if out.suffix.lower() == ".zarr":
+            VolumeStore(draft, Layout(done.grid)).write_all(done.read, done.plan.spec.name)
+            return
+        with draft.open("wb") as file:
+            if format:
+                write(
+                    file, format, Exported(done.grid, done.read, done.plan.spec.name, datetime.now(UTC), water_per_mm)
+                )
+            else:
+                np.save(file, done.read(done.grid.whole))

@@ -1,6 +1,8 @@
 """The commands and their options. Each imports what it needs when it runs, so that `--help` is quick."""
 
 import logging
+import os
+import ssl
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from recon_cli import console
+from recon_cli import console, stored
 from recon_cli.streaming import stream
 from recon_client.rest import Rest
 from recon_client.simulator.phantoms import PHANTOMS
@@ -28,8 +30,15 @@ PhantomName = Annotated[str | None, Option(help=f"In place of the preset's: {', 
 Photons = Annotated[
     float | None, Option(min=1, max=1e9, help="Add Poisson noise, for this many photons a pixel in air.")
 ]
-Folder = Annotated[Path, Argument(help="A folder of projections.")]
-SpecFile = Annotated[Path, Option(help="The session JSON, with angles_deg.")]
+Folder = Annotated[Path, Argument(help="The projections: a folder, a quoted pattern, or one stack or sinogram.")]
+SpecFile = Annotated[Path | None, Option(help="The session JSON, with angles_deg.")]
+GeometryFile = Annotated[Path | None, Option(help="A Nikon .xtekct or an RTK .xml; --spec adds to it.")]
+AngleFile = Annotated[Path | None, Option(help="A text or CSV file of angles in degrees.")]
+Frames = Annotated[Path | None, Option(help="A file, a folder or a quoted pattern.")]
+SessionId = Annotated[str, Argument(metavar="SESSION", help="A session's id.")]
+Water = Annotated[
+    float | None, Option(min=1e-9, max=1e9, help="Water's attenuation in 1/mm, to get HU. DICOM takes 0.02 by default.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -83,25 +92,87 @@ def simulate(
     """Stream a simulated scan to a service, and print the session's id."""
     chosen = preset_named(preset)
     source = simulated(chosen, phantom_of(chosen, phantom), name=f"simulated: {preset}", photons=photons)
-    print(stream(source, Rest(url), None, rate).status["id"])
+    print(stream(source, _service_at(url), rate).status["id"])
 
 
 @app.command()
-def push(folder: Folder, spec: SpecFile, url: Url = _LOCAL, rate: Rate = 0) -> None:
+def push(
+    folder: Folder,
+    spec: SpecFile = None,
+    url: Url = _LOCAL,
+    geometry: GeometryFile = None,
+    angles: AngleFile = None,
+    darks: Frames = None,
+    flats: Frames = None,
+    rate: Rate = 0,
+    watch: Annotated[bool, Option("--watch", help="Send files as the scanner writes them.")] = False,
+    idle: Annotated[float, Option(min=0, help="With --watch, end after this many seconds without a new file.")] = 60,
+) -> None:
     """Stream projection files to a service, and print the session's id."""
+    from recon_client.files.description import ScanFiles
     from recon_client.files.folder import from_files
+    from recon_client.files.watch import watching
 
-    print(stream(from_files(folder, spec), Rest(url), None, rate).status["id"])
+    files = ScanFiles(folder, spec, geometry, angles, darks, flats)
+    source = watching(files, console.say, idle) if watch else from_files(files, console.say)
+    print(stream(source, _service_at(url), rate).status["id"])
 
 
 @app.command()
-def reconstruct(folder: Folder, spec: SpecFile, out: Annotated[Path, Option(help="A new .zarr or .npy.")]) -> None:
+def reconstruct(
+    folder: Folder,
+    out: Annotated[Path, Option(help="A new .zarr, .npy, .nii, .tif, or .zip of DICOM.")],
+    spec: SpecFile = None,
+    geometry: GeometryFile = None,
+    angles: AngleFile = None,
+    darks: Frames = None,
+    flats: Frames = None,
+    water: Water = None,
+) -> None:
     """Reconstruct projection files with no service."""
     from recon_cli.local import reconstruct_to
+    from recon_client.files.description import ScanFiles
     from recon_client.files.folder import from_files
 
-    reconstruct_to(from_files(folder, spec), out)
+    reconstruct_to(from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say), out, water)
     print(out)
+
+
+@app.command()
+def redo(
+    session: SessionId,
+    url: Url = _LOCAL,
+    patch: Annotated[Path | None, Option(help="A JSON merge patch on the session's request.")] = None,
+    settings: Annotated[list[str] | None, Option("--set", help="KEY=VALUE, such as volume.voxel_mm=0.2.")] = None,
+    find_offset: Annotated[bool, Option("--find-offset", help="Use what estimate-offset finds.")] = False,
+) -> None:
+    """Reconstruct a session's stored views again, and print the new session's id."""
+    rest, changes = _service_at(url), stored.patch_from(patch, settings or [])
+    print(stored.redo(rest, session, stored.with_estimated_offset(rest, session, changes) if find_offset else changes))
+
+
+@app.command()
+def estimate_offset(session: SessionId, url: Url = _LOCAL) -> None:
+    """Estimate offset_u_mm from a session's stored views, and print it."""
+    print(stored.estimate_offset(_service_at(url), session)["offset_u_mm"])
+
+
+@app.command()
+def export(
+    session: SessionId,
+    out: Annotated[Path, Option(help="A new .nii, .tif, or .zip of DICOM.")],
+    url: Url = _LOCAL,
+    water: Water = None,
+) -> None:
+    """Download a complete volume."""
+    stored.download(_service_at(url), session, out, water)
+    print(out)
+
+
+def _service_at(url: str) -> Rest:
+    """The token comes from the environment alone, where other users cannot list it."""
+    tls = ssl.create_default_context(cafile=os.environ.get("LIVERECON_CA_FILE")) if url.startswith("https") else None
+    return Rest(url, os.environ.get("LIVERECON_TOKEN") or os.environ.get("LIVERECON_READ_TOKEN"), tls)
 
 
 def main() -> None:

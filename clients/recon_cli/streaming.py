@@ -22,8 +22,8 @@ class Streamed:
     """From the last view to the volume on disk."""
 
 
-def stream(source: Source, rest: Rest, token: str | None, views_per_s: float | None) -> Streamed:
-    with Scan(rest.url, source.spec, token=token, tls=rest.tls) as scan:
+def stream(source: Source, rest: Rest, views_per_s: float | None) -> Streamed:
+    with Scan(rest.url, source.spec, token=rest.token, tls=rest.tls) as scan:
         console.say(f"session {scan.id}, live at {scan.volume_url}")
         done = threading.Event()
         with console.progress_bars(source.views, "stored", "reconstructed") as show:

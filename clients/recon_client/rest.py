@@ -33,6 +33,7 @@ class Rest:
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("invalid_token", "a token holds only printable ASCII characters")
         self.url = str(parsed).rstrip("/")
+        self.token = token
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.tls = (tls or ssl.create_default_context()) if parsed.scheme == "https" else None
 

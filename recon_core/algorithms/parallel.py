@@ -52,7 +52,11 @@ class Parallel(Helical):
         if views:
             plan = self.plan
             self._rebinner = self._rebinner or ParallelRebinner(
-                plan.cone, plan.spec.filter, plan.field_radius_mm, self._directions, self.helix.sense
+                plan.cone,
+                plan.spec.filter,
+                plan.cone.reach_mm(plan.cone.short_edge_mm),
+                self._directions,
+                self.helix.sense,
             )
             for view in self._rebinner.add(views, self._is_wanted):
                 held = self._ring.setdefault(self._key(view.number, view.z_mm), view)

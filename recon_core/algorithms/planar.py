@@ -97,7 +97,7 @@ class Planar(Algorithm):
         for view in views:
             if view.cone != planned:
                 overlap = view.cone.reach_mm(view.cone.short_edge_mm) / planned.reach_mm(planned.short_edge_mm)
-                if self.plan.uses_long_side and (overlap < 0.8 or view.cone.offset_u_mm * planned.offset_u_mm < 0):
+                if self.plan.uses_long_side and (overlap < 0.7 or view.cone.offset_u_mm * planned.offset_u_mm < 0):
                     self.warn(
                         "overlap_small",
                         "Some views reach less far past the axis than the session's offset_u_mm says, which leaves "

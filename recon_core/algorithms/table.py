@@ -15,7 +15,7 @@ from recon_core.contract.errors import InputError, Warn
 from recon_core.contract.geometry import Cone
 from recon_core.contract.spec import AlgorithmName
 
-_HIGHEST_ASSR_PITCH = 1.75
+_HIGHEST_ASSR_PITCH = 1.8  # where its error starts to climb
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,15 @@ Region: TypeAlias = tuple[slice, slice, slice]
 """Ranges of z, y and x, each with a start and a stop inside the volume."""
 
 
+WIDEST_FAN_DEG = 80
+
+
+def source_of(matrix: Floats) -> tuple[float, float, float]:
+    """The point that a projection matrix maps to nothing."""
+    x, y, z = np.linalg.solve(matrix[:, :3], -matrix[:, 3]).tolist()
+    return x, y, z
+
+
 def centers(count: int, step: float, middle: float = 0.0) -> Floats:
     return middle + (np.arange(count, dtype=np.float64) - (count - 1) / 2) * step
 

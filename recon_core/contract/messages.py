@@ -1,5 +1,6 @@
 """What a scanner sends, and how it is laid out on the wire."""
 
+import math
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Pixels
+from recon_core.contract.geometry import Pixels, source_of
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.validation import (
     Count,
@@ -62,11 +63,29 @@ class ViewHeader(_FrameHeader):
 
     @model_validator(mode="after")
     def _has_one_geometry(self) -> Self:
-        if self.matrix is not None or self.roll_deg:
-            raise ValueError("matrix and roll_deg are not supported yet")
-        if self.angle_deg is None:
-            raise ValueError("angle_deg is required")
+        if self.matrix is None:
+            if self.angle_deg is None:
+                raise ValueError("angle_deg is required, or else matrix")
+            return self
+        own = ("source_axis_mm", "source_detector_mm", "offset_u_mm", "offset_v_mm", "roll_deg", "table_mm")
+        if doubled := [key for key in own if getattr(self, key) is not None]:
+            raise ValueError(f"a matrix holds the whole geometry, so {doubled[0]} cannot go with it")
+        matrix = np.array(self.matrix)
+        with np.errstate(all="ignore"):
+            matrix /= np.abs(matrix[:, :3]).max(axis=1, keepdims=True)
+            if not (np.isfinite(matrix).all() and abs(np.linalg.det(matrix[:, :3])) > 1e-12):
+                raise ValueError(
+                    "matrix is singular, so it describes no source; it maps (x, y, z, 1) to (column, row, 1)"
+                )
+            x_mm, y_mm, z_mm = source_of(matrix)
+        if not (1e-7 <= math.hypot(x_mm, y_mm) <= 1e7 and abs(z_mm) <= 1e12):
+            raise ValueError(f"matrix puts the source at ({x_mm:g}, {y_mm:g}, {z_mm:g}), on the z axis or too far away")
         return self
+
+    @property
+    def own_z_mm(self) -> float | None:
+        """The source's height, if the view itself gives it."""
+        return source_of(np.array(self.matrix))[2] if self.matrix else self.table_mm
 
 
 class CalibrationHeader(_FrameHeader):
@@ -200,6 +219,6 @@ def _header(fields: Any, rules: FrameRules) -> ViewHeader | CalibrationHeader:
         raise InputError(
             "invalid_frame", f"the frame's shape is {header.shape}, but the detector sends {expected}{hint}"
         )
-    if rules.helical and header.type == "view" and header.table_mm is None and header.time_s is None:
+    if rules.helical and header.type == "view" and header.own_z_mm is None and header.time_s is None:
         raise InputError("invalid_message", "a view of a helical scan needs table_mm or time_s")
     return header

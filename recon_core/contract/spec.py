@@ -4,6 +4,7 @@ from typing import Annotated, Any, Generic, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import Discriminator, Field, StrictBool, Tag, field_validator, model_validator
 
+from recon_core.contract.corrections import Corrections
 from recon_core.contract.validation import Count, InputModel, Length, Level, Number, Position
 
 AlgorithmName: TypeAlias = Literal[
@@ -82,10 +83,6 @@ class Signal(InputModel):
         return self
 
 
-class Corrections(InputModel):
-    pass
-
-
 class PerAxis(InputModel, Generic[T]):
     """A value for each axis. One that is left out takes its default."""
 
@@ -123,3 +120,21 @@ class SessionSpec(InputModel):
     algorithm: AlgorithmName = "auto"
     filter: FilterName = "ram-lak"
     volume: Volume = Volume()
+
+    @model_validator(mode="after")
+    def _corrections_fit_the_frame(self) -> Self:
+        detector, named = self.scanner.detector, self.corrections
+        height, width = detector.frame_shape
+        corners = {}
+        if bad := named.bad_pixels:
+            corners["bad_pixels"] = [*bad.pixels, *((row, 0) for row in bad.rows), *((0, n) for n in bad.columns)]
+        if named.flux and (region := named.flux.air_region):
+            corners["flux.air_region"] = [(region.rows[1] - 1, region.columns[1] - 1)]
+        for key, pixels in corners.items():
+            if outside := [pixel for pixel in pixels if pixel[0] >= height or pixel[1] >= width]:
+                raise ValueError(
+                    f"corrections.{key}: [row, column] {list(outside[0])} is outside the {height} x {width} frame"
+                )
+        if named.binning and detector.columns // named.binning.columns < 4:
+            raise ValueError("corrections.binning: fewer than 4 columns would be left")
+        return self

@@ -24,6 +24,7 @@ class Progress(BaseModel):
 
 class Status(Progress):
     id: str
+    source_id: str | None = Field(description="For a second reconstruction, the session whose views it reads.")
     name: str
     created: str = Field(description="RFC 3339, in UTC.")
     connected: bool

@@ -8,9 +8,9 @@ from recon_core.contract.spec import SessionSpec, Volume
 from recon_core.contract.validation import validated
 
 
-def filled_volume(spec: SessionSpec, field_radius_mm: float) -> Volume:
+def filled_volume(spec: SessionSpec, cone: Cone, field_radius_mm: float) -> Volume:
     """Fill in what was left out so that the volume spans the field of view, and refuse one that lies outside it."""
-    cone, given = Cone.of(spec.scanner), spec.volume
+    given = spec.volume
     size, voxel, center = given.size.model_dump(), given.voxel_mm.model_dump(), given.center_mm.model_dump()
     if spec.scan.kind == "helical":
         size["z"] = size["z"] or "open"

@@ -48,3 +48,24 @@ def differentiate(
             by_row = values[above, j] + values[above, j + 1] - values[below, j] - values[below, j + 1]
             by_column = values[i, j + 1] - values[i, j]
             out[i, j] = np.float32(0.25) * by_angle + along[j] * by_column + across[j] * tilt * by_row
+
+
+@kernel
+def find_outliers(values: Image, threshold: float, bad: NDArray[np.bool_]) -> None:
+    """Flag pixels that lie `threshold` above, or below, all their neighbors but one (of a single row's two: both)."""
+    rows, columns = values.shape
+    for i in range(rows):
+        for j in range(columns):
+            value = values[i, j]
+            if (
+                abs(value - values[i, max(j - 1, 0)]) <= threshold
+                and abs(value - values[i, min(j + 1, columns - 1)]) <= threshold
+            ):
+                continue
+            above = below = neighbors = 0
+            for k in range(max(i - 1, 0), min(i + 2, rows)):
+                for n in range(max(j - 1, 0), min(j + 2, columns)):
+                    neighbors += 1
+                    above += value - values[k, n] > threshold
+                    below += values[k, n] - value > threshold
+            bad[i, j] = neighbors > 2 and max(above, below) >= neighbors - (2 if neighbors == 9 else 1)

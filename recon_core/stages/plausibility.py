@@ -3,23 +3,23 @@
 import numpy as np
 
 from recon_core.contract.errors import Warn
-from recon_core.stages.view import View
+from recon_core.contract.geometry import Image
 
 _EVERY_NTH_VIEW = 8
 _OPAQUE = 50.0  # no detector measures a transmission of exp(-50)
 
 
 class Plausibility:
-    def __init__(self, warn: Warn, *, both_edges: bool) -> None:
+    def __init__(self, warn: Warn, *, both_edges: bool, truncation_expected: bool) -> None:
         self._warn, self._both_edges = warn, both_edges
         self._seen = 0
-        self._said: set[str] = set()
+        self._said: set[str] = {"object_truncated"} if truncation_expected else set()
 
-    def check(self, view: View) -> None:
+    def check(self, values: Image, long_side: int) -> None:
         self._seen += 1
         if self._seen % _EVERY_NTH_VIEW != 1:
             return
-        profile = view.values.mean(axis=0)[:: view.cone.long_side]
+        profile = values.mean(axis=0)[::long_side]
         peak = float(profile.max())
         edge = max(float(profile[-2:].mean()), float(profile[:2].mean()) if self._both_edges else 0)
         if np.median(profile) > _OPAQUE and edge > _OPAQUE:
@@ -38,7 +38,8 @@ class Plausibility:
             self._say(
                 "object_truncated",
                 f"The detector's edge reads a line integral of {edge:.2f} where air would read 0. Either the object "
-                "is wider than the field of view, which brightens its rim, or the air level is too high.",
+                "is wider than the field of view, which brightens its rim (see corrections.row_extension), or the air "
+                "level is too high.",
             )
 
     def _say(self, code: str, message: str) -> None:

@@ -65,7 +65,13 @@ class LineIntegrals:
     faulty_pixels: int
 
 
-def line_integrals(pixels: Pixels, spec: SessionSpec, reference: Reference, air: float | None) -> LineIntegrals:
+def line_integrals(
+    pixels: Pixels,
+    spec: SessionSpec,
+    reference: Reference,
+    air: float | None,
+    known_bad: NDArray[np.bool_] | None = None,
+) -> LineIntegrals:
     raw = upright(pixels, spec.scanner.detector)
     values = raw.astype(np.float32, order="C")
     saturated = None
@@ -74,7 +80,12 @@ def line_integrals(pixels: Pixels, spec: SessionSpec, reference: Reference, air:
             _take_logarithm(values, reference, air or spec.signal.air)
             if raw.dtype.kind == "u" and pixels.max() == np.iinfo(raw.dtype).max:
                 saturated = raw == np.iinfo(raw.dtype).max
+        if known_bad is not None:
+            values[known_bad] = 0
+            saturated = None if saturated is None else saturated & ~known_bad
         if saturated is None and -_LARGEST_LINE_INTEGRAL < values.min() <= values.max() < _LARGEST_LINE_INTEGRAL:
+            if known_bad is not None:
+                mend(values, known_bad.copy())
             return LineIntegrals(values, 0)
         bad = ~(np.abs(values) < _LARGEST_LINE_INTEGRAL)
     faulty = int(np.count_nonzero(bad if saturated is None else bad | saturated))
@@ -84,7 +95,7 @@ def line_integrals(pixels: Pixels, spec: SessionSpec, reference: Reference, air:
         bad |= saturated & ~wide & (values < _BRIGHTER_THAN_AIR)
     if np.count_nonzero(bad) > 0.9 * bad.size:
         return LineIntegrals(None, 0)
-    mend(values, bad)
+    mend(values, bad if known_bad is None else bad | known_bad)
     return LineIntegrals(values, faulty)
 
 

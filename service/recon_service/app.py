@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from recon_service.registry import Registry
-from recon_service.routes import problems, sessions, stream, volume
+from recon_service.routes import problems, second_looks, sessions, stream, volume
 
 
 def create_app(registry: Registry) -> FastAPI:
@@ -22,7 +22,7 @@ def create_app(registry: Registry) -> FastAPI:
     app.state.registry = registry
     app.state.stopping = False
     problems.install(app)
-    for module in (sessions, stream, volume):
+    for module in (sessions, stream, volume, second_looks):
         app.include_router(module.router)
 
     @app.get("/healthz", tags=["service"])

@@ -4,16 +4,16 @@ import logging
 import secrets
 import threading
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, BinaryIO
 
-from recon_core.contract.errors import ReconError
+from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.validation import quoted
 from recon_core.planning import make_plan
 from recon_service.limits import check_plan
 from recon_service.session import Session
 from recon_service.settings import Settings
 from recon_service.storage.data_folder import DataFolder
-from recon_service.storage.journal import Journal
+from recon_service.storage.journal import JOURNAL, Journal
 from recon_service.storage.records import SessionRecord
 
 _log = logging.getLogger(__name__)
@@ -27,10 +27,13 @@ class Registry:
         self._data = DataFolder(settings.data)
         self._sessions: dict[str, Session] = {}
         self._changing = threading.Lock()
+        journals: dict[int, Journal] = {}
         for folder in self._data.session_folders():
             try:
                 if record := SessionRecord.load(folder):
-                    self._sessions[folder.name] = Session(folder, record, Journal(folder), settings)
+                    inode = (folder / JOURNAL).stat().st_ino if (folder / JOURNAL).exists() else -len(journals)
+                    journals[inode] = journals.get(inode) or Journal(folder)
+                    self._sessions[folder.name] = Session(folder, record, journals[inode], settings)
             except (ReconError, OSError) as error:
                 _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
         for session in self._sessions.values():
@@ -44,10 +47,15 @@ class Registry:
     def newest_first(self) -> list[Session]:
         return sorted(self._sessions.copy().values(), key=cursor_of, reverse=True)
 
-    def create(self, request: Any, idempotency_key: str | None) -> Session:
+    def create(self, request: Any, idempotency_key: str | None, views_of: Session | None = None) -> Session:
         plan = make_plan(request)
+        source_id = (views_of.record.source_id or views_of.id) if views_of else None
+        if views_of and plan.spec.scanner.detector.frame_shape != (
+            shape := views_of.record.spec.scanner.detector.frame_shape
+        ):
+            raise InputError("invalid_spec", f"scanner.detector: the stored frames are {shape}, and that cannot change")
         with self._changing:
-            if idempotency_key and (earlier := self._repeated(request, idempotency_key)):
+            if idempotency_key and (earlier := self._repeated(request, idempotency_key, source_id)):
                 return earlier
             check_plan(plan, self.settings)
             session_id = secrets.token_hex(8)
@@ -55,30 +63,43 @@ class Registry:
                 created=datetime.now(UTC),
                 request=request,
                 spec=plan.spec,
-                journal_id=session_id,
+                source_id=source_id,
                 idempotency_key=idempotency_key,
             )
-            folder = self._data.create(session_id, record)
-            session = self._sessions[session_id] = Session(folder, record, Journal(folder), self.settings)
+            folder = self._data.create(session_id, record, self.get(views_of.id).folder if views_of else None)
+            session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.settings)
+            self._sessions[session_id] = session
+            session.start()
         _log.info("session %s: created, with %s", session_id, plan.algorithm)
         return session
 
     def delete(self, session_id: str) -> None:
         with self._changing:
             session = self.get(session_id)
+            if heirs := [
+                each for each in self._sessions.values() if each.journal is session.journal and each is not session
+            ]:
+                with session.journal.lock:
+                    if not session.record.source_id and not session.journal.damage:
+                        session.accept(['{"type": "end"}'])  # no scanner can add to these views any more
+                    session.journal.folder = heirs[0].folder
             del self._sessions[session_id]
         session.close(ReconError("session_deleted", "the session was deleted"))
         self._data.remove(session.folder)
         _log.info("session %s: deleted", session_id)
+
+    def scratch_file(self, size: int) -> BinaryIO:
+        """For about `size` bytes. It goes when it is closed."""
+        return self._data.scratch_file()
 
     def close(self) -> None:
         for session in self.newest_first():
             session.close()
         self._data.close()
 
-    def _repeated(self, request: Any, key: str) -> Session | None:
+    def _repeated(self, request: Any, key: str, source_id: str | None) -> Session | None:
         earlier = next((each for each in self._sessions.values() if each.record.idempotency_key == key), None)
-        if earlier and earlier.record.request != request:
+        if earlier and (earlier.record.request, earlier.record.source_id) != (request, source_id):
             raise ReconError(
                 "idempotency_conflict", "this Idempotency-Key was used with another request; choose a new key"
             )

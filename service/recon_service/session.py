@@ -54,13 +54,16 @@ class Session:
                 f"The journal on disk lacks its last {self.journal.views_lost} acknowledged view(s). "
                 "Something other than the service cut it short."
             )
-        if self._outcome:
-            return
-        if self.journal.damage:
-            self.on_failure(self.journal.damage)
-        elif self.journal.tally != Tally():
+        if not self._outcome and self.journal.tally != Tally():
             # No run makes a revision every millisecond, so this is above all that were given out before.
             self._revision = max(int((datetime.now(UTC) - self.record.created).total_seconds() * 1000), 0)
+        self.start()
+
+    def start(self) -> None:
+        """Work on what the journal holds already."""
+        if self.journal.damage and not self._outcome:
+            self.on_failure(self.journal.damage)
+        elif self.journal.tally != Tally():
             self._on_journal()
 
     def close(self, reason: ReconError | None = None) -> None:
@@ -79,6 +82,10 @@ class Session:
         with self.journal.lock:
             if self.closed:
                 raise ReconError("session_deleted", "the session was deleted")
+            if source_id := self.record.source_id:
+                raise ReconError(
+                    "views_shared", f"this session reads the views of session {source_id}; send or end there"
+                )
             if scanner is None or scanner == self.scanner:
                 intake.accept(self.journal, self.record.spec, messages, self._settings.max_json_kb * 1024)
 
@@ -111,6 +118,7 @@ class Session:
         return Status(
             **dict(self.progress()),
             id=self.id,
+            source_id=self.record.source_id,
             name=self.record.spec.name,
             created=self.record.created.isoformat(),
             connected=self.scanner is not None,

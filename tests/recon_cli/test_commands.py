@@ -48,3 +48,16 @@ def test_the_demo_reports_its_error_and_delay_and_draws(tmp_path):
 def test_mistakes_get_one_clear_line():
     assert "choose from cone" in run_command("simulate", "kone", check=False).stderr
     assert "liverecon serve" in run_command("simulate", "fan", "--url", f"127.0.0.1:{free_port()}", check=False).stderr
+
+
+def test_from_a_wrong_offset_to_an_exported_volume(service, files, tmp_path):
+    url = "--url", service.url
+    first = run_command("push", *files, *url).stdout.strip()
+    wrong = run_command("redo", first, "--set", "scanner.detector.offset_u_mm=20", *url).stdout.strip()
+    assert relative_difference(service.volume(wrong), small_volume()) > 0.3
+    assert abs(float(run_command("estimate-offset", wrong, *url).stdout)) < 7 / 4
+    mended = run_command("redo", wrong, "--find-offset", "--set", "name=mended", *url).stdout.strip()
+    assert service.status(mended)["name"] == "mended"
+    run_command("export", mended, "--out", tmp_path / "served.tif", *url)
+    run_command("reconstruct", *files, "--out", tmp_path / "local.tif")
+    assert relative_difference(tifffile.imread(tmp_path / "served.tif"), tifffile.imread(tmp_path / "local.tif")) < 0.1

@@ -73,7 +73,9 @@ def test_it_agrees_with_the_reference(motion):
     ]
     assert np.ptp(expected) > 0.003
     other = helix(SPEC | {"algorithm": "wfbp"}, DEGREES, motion, phantom=PHANTOM)
-    ours_hu, other_hu = (50_000 * np.abs(each.volume[tuple(np.transpose(at))] - expected).max() for each in (result, other))
+    ours_hu, other_hu = (
+        50_000 * np.abs(each.volume[tuple(np.transpose(at))] - expected).max() for each in (result, other)
+    )
     assert ours_hu < 3 < other_hu / 2
 
 

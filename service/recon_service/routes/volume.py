@@ -1,15 +1,21 @@
 """Reading the volume, live or complete."""
 
 import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Annotated, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.geometry import Floats, Image
 from recon_core.contract.validation import quoted
+from recon_service.exports.formats import SUFFIXES, Format, write
+from recon_service.exports.source import Exported
 from recon_service.routes.common import TheRegistry, TheSession
 from recon_service.routes.conditional import conditional_response
 from recon_service.session import Session
@@ -33,6 +39,36 @@ def read_zarr(session: TheSession, key: str, request: Request) -> Response:
     if document := layout.metadata(session.record.spec.name).get(key):
         return conditional_response(request, document, "application/json")
     raise ReconError("no_such_key", f"the volume has no key {quoted(key)}; a Zarr reader starts at zarr.json")
+
+
+@router.get("/export", response_class=StreamingResponse, responses={200: {"content": {_BINARY: {}}}})
+def export_volume(
+    session: TheSession,
+    registry: TheRegistry,
+    format: Format = "nifti",
+    water_per_mm: Annotated[
+        float | None, Query(ge=1e-9, le=1e9, description="Gives HU. DICOM takes 0.02 by default.")
+    ] = None,
+) -> StreamingResponse:
+    """The complete volume as one file. DICOM is a zip of one series."""
+    if session.state != "complete":
+        raise ReconError("not_complete", f"the session is {session.state}; only a complete volume can be exported")
+    source = Exported(session.layout.grid, session.read, session.record.spec.name, session.record.created, water_per_mm)
+    with ExitStack() as unless_sent:
+        file = unless_sent.enter_context(registry.scratch_file(4 * math.prod(source.grid.shape)))
+        write(file, format, source)
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        closing = unless_sent.pop_all()
+
+    def blocks() -> Iterator[bytes]:
+        with closing:
+            while block := file.read(2**20):
+                yield block
+
+    name = f"liverecon-{session.id}{SUFFIXES[format][0]}"
+    headers = {"Content-Length": str(size), "Content-Disposition": f'attachment; filename="{name}"'}
+    return StreamingResponse(blocks(), media_type=_BINARY, headers=headers)
 
 
 class SliceQuery(BaseModel):

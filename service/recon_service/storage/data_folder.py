@@ -1,13 +1,15 @@
 """The folder that holds all sessions. A session appears in it, and leaves it, by one rename."""
 
 import shutil
+import tempfile
 from pathlib import Path
+from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
 from recon_core.contract.errors import ReconError
 from recon_service.storage.durable import sync_path
-from recon_service.storage.journal import create_journal
+from recon_service.storage.journal import JOURNAL, MARK, create_journal
 from recon_service.storage.records import FolderRecord, SessionRecord
 
 
@@ -32,11 +34,16 @@ class DataFolder:
     def session_folders(self) -> list[Path]:
         return [path for path in self._sessions.iterdir() if path.is_dir()]
 
-    def create(self, session_id: str, record: SessionRecord) -> Path:
+    def create(self, session_id: str, record: SessionRecord, views_of: Path | None = None) -> Path:
+        """With `views_of`, the journal is that session's by hard links, and lasts as long as either does."""
         draft = self._limbo / session_id
         try:
             draft.mkdir()
-            create_journal(draft)
+            if views_of:
+                for name in (JOURNAL, MARK):
+                    (draft / name).hardlink_to(views_of / name)
+            else:
+                create_journal(draft)
             record.save(draft)
             folder = draft.rename(self._sessions / session_id)
         finally:
@@ -48,6 +55,9 @@ class DataFolder:
         doomed = folder.rename(self._limbo / folder.name)
         sync_path(self._sessions)
         shutil.rmtree(doomed, ignore_errors=True)
+
+    def scratch_file(self) -> BinaryIO:
+        return tempfile.NamedTemporaryFile(dir=self._limbo)  # type: ignore[return-value]
 
     def close(self) -> None:
         self._lock.release()

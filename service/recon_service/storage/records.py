@@ -55,8 +55,8 @@ class SessionRecord(Stored):
     request: dict[str, Any]
     spec: SessionSpec
     """With the defaults of the release that created it."""
-    journal_id: str
-    """The session whose scanner sent the views."""
+    source_id: str | None = None
+    """For a second reconstruction, the session whose scanner sent the views."""
     idempotency_key: str | None = None
 
 

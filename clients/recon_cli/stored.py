@@ -1,0 +1,75 @@
+"""Commands on a session that the service holds."""
+
+import json
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+from recon_cli import console
+from recon_cli.saving import new_path
+from recon_client.errors import RefusedError
+from recon_client.files.text import read_json_object
+from recon_client.rest import Rest
+from recon_core.contract.errors import InputError
+from recon_core.contract.patching import merged
+from recon_core.contract.validation import quoted
+from recon_service.exports.formats import FORMAT_BY_SUFFIX
+
+
+def patch_from(file: Path | None, settings: list[str]) -> dict[str, Any]:
+    patch = read_json_object(file) if file else {}
+    for setting in settings:
+        path, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError("invalid_request", f"--set takes KEY=VALUE, such as filter=hann, not {quoted(setting)}")
+        *parents, key = path.strip().split(".")
+        node = patch
+        for parent in parents:
+            if not isinstance(node.get(parent), dict):
+                node[parent] = {}
+            node = node[parent]
+        try:
+            node[key] = json.loads(text, parse_constant=str)
+        except (ValueError, RecursionError):
+            node[key] = text
+    return patch
+
+
+def redo(rest: Rest, session_id: str, patch: dict[str, Any]) -> str:
+    """Waits for the volume, and returns the new session's id."""
+    url = f"{rest.session_url(session_id)}/reconstructions"
+    status = rest.json("POST", url, json=patch, headers={"Idempotency-Key": str(uuid.uuid4())})
+    console.say(f"session {status['id']}")
+    with console.progress_bars(status["views_received"], "reconstructed") as show:
+        while status["state"] not in ("complete", "failed"):
+            time.sleep(0.1)
+            status = rest.status(status["id"])
+            show(status["views_reconstructed"])
+    if status["error"]:
+        raise RefusedError(**status["error"])
+    console.say_warnings(console.warnings_of(status))
+    return str(status["id"])
+
+
+def with_estimated_offset(rest: Rest, session_id: str, patch: dict[str, Any]) -> dict[str, Any]:
+    scanner = merged(patch.get("scanner"), estimate_offset(rest, session_id)["patch"]["scanner"])
+    return patch | {"scanner": scanner}
+
+
+def estimate_offset(rest: Rest, session_id: str) -> dict[str, Any]:
+    estimate = rest.json("GET", f"{rest.session_url(session_id)}/offset")
+    console.say(estimate["message"])
+    return estimate
+
+
+def download(rest: Rest, session_id: str, out: Path, water_per_mm: float | None) -> None:
+    with new_path(out, list(FORMAT_BY_SUFFIX)) as draft:
+        query = {"format": FORMAT_BY_SUFFIX[out.suffix.lower()]} | (
+            {"water_per_mm": water_per_mm} if water_per_mm is not None else {}
+        )
+        with (
+            rest.answer("GET", f"{rest.session_url(session_id)}/export", params=query) as answer,
+            draft.open("wb") as file,
+        ):
+            file.writelines(answer.iter_bytes())

@@ -1,0 +1,75 @@
+"""The spec's `corrections`. Each is off unless named; `true` names one with its defaults."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, StrictBool, field_validator, model_validator
+
+from recon_core.contract.validation import Count, Index, InputModel, Length, Level, Number
+
+
+class BadPixels(InputModel):
+    """Positions are in the frame as sent."""
+
+    from_calibration: StrictBool = True
+    tolerance: Annotated[Level, Field(lt=1)] = 0.25
+    pixels: tuple[tuple[Index, Index], ...] = Field((), description="[row, column] pairs.")
+    rows: tuple[Index, ...] = ()
+    columns: tuple[Index, ...] = ()
+
+
+class Outliers(InputModel):
+    threshold: Level = Field(0.2, description="As a line integral.")
+
+
+class AirRegion(InputModel):
+    """Half-open ranges in the frame as sent."""
+
+    rows: tuple[Index, Index]
+    columns: tuple[Index, Index]
+
+    @model_validator(mode="after")
+    def _is_not_empty(self) -> Self:
+        if self.rows[0] >= self.rows[1] or self.columns[0] >= self.columns[1]:
+            raise ValueError("rows and columns are each [first, stop], with first less than stop")
+        return self
+
+
+class Flux(InputModel):
+    air_region: AirRegion | None = Field(None, description="Without one, each view's `air` is used.")
+
+
+class Rings(InputModel):
+    width: Annotated[Count, Field(le=50)] = Field(4, description="The widest stripe to remove, in pixels.")
+    strength: Level = Field(0.05, description="The largest correction, as a line integral.")
+
+
+class BeamHardening(InputModel):
+    coefficients: tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...] = Field(
+        min_length=2, max_length=8, description="c0, c1, c2, ... of the polynomial in the line integral."
+    )
+
+
+class Binning(InputModel):
+    columns: Count = 2
+    rows: Count = 2
+
+
+class RowExtension(InputModel):
+    length_mm: Length | None = Field(None, description="On the detector, each side. By default a quarter of its width.")
+
+
+class Corrections(InputModel):
+    """In the order in which they are applied."""
+
+    bad_pixels: BadPixels | None = None
+    outliers: Outliers | None = None
+    flux: Flux | None = None
+    rings: Rings | None = None
+    beam_hardening: BeamHardening | None = None
+    binning: Binning | None = None
+    row_extension: RowExtension | None = None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_means_defaults(cls, value: object) -> object:
+        return {} if value is True else None if value is False else value

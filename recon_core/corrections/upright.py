@@ -1,0 +1,67 @@
+"""Resamples a rolled or a matrix-calibrated view onto an upright detector, cut to the part that was measured."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.contract.geometry import Cone, Floats, Image, source_of
+from recon_core.stages.alignment import sampled
+from recon_core.stages.view import View
+
+_SLACK_PIXELS = 0.75  # half a pixel past its center is still the pixel
+
+
+def _cut(cone: Cone, rows: slice, columns: slice) -> Cone:
+    u_mm, v_mm = cone.u_mm[columns], cone.v_mm[rows]
+    if (len(v_mm), len(u_mm)) == (cone.rows, cone.columns):
+        return cone
+    return replace(
+        cone, rows=len(v_mm), columns=len(u_mm), offset_u_mm=float(u_mm.mean()), offset_v_mm=float(v_mm.mean())
+    )
+
+
+def unrolled_cone(cone: Cone, roll_deg: float) -> Cone | None:
+    """The upright rectangle within a rolled detector; None if there is none."""
+    cos, sin = math.cos(math.radians(roll_deg)), abs(math.sin(math.radians(roll_deg)))
+    half_u, half_v = (cone.columns - 1) * cone.pixel_u_mm / 2, (cone.rows - 1) * cone.pixel_v_mm / 2
+    rows = max(math.ceil((half_v - (half_v - half_u * sin) / cos) / cone.pixel_v_mm - _SLACK_PIXELS), 0)
+    half_v -= rows * cone.pixel_v_mm
+    columns = max(math.ceil((half_u - (half_u - half_v * sin) / cos) / cone.pixel_u_mm - _SLACK_PIXELS), 0)
+    if cone.rows - 2 * rows < 1 or cone.columns - 2 * columns < 4:
+        return None
+    return replace(cone, rows=cone.rows - 2 * rows, columns=cone.columns - 2 * columns)
+
+
+def unrolled(view: View, roll_deg: float) -> View | None:
+    cone, target = view.cone, unrolled_cone(view.cone, roll_deg)
+    if target is None:
+        return None
+    cos, sin = math.cos(math.radians(roll_deg)), math.sin(math.radians(roll_deg))
+    u_mm, v_mm = target.u_mm - cone.offset_u_mm, target.v_mm[:, None] - cone.offset_v_mm
+    rows = (v_mm * cos - u_mm * sin) / cone.pixel_v_mm + (cone.rows - 1) / 2
+    columns = (u_mm * cos + v_mm * sin) / cone.pixel_u_mm + (cone.columns - 1) / 2
+    return replace(view, values=sampled(view.values, rows, columns), cone=target)
+
+
+def from_matrix(values: Image, matrix: Floats, planned: Cone) -> View | None:
+    """The view that the planned detector would have seen from the matrix's source. None if they barely overlap."""
+    x_mm, y_mm, z_mm = source_of(matrix)
+    angle_rad = math.atan2(y_mm, x_mm)
+    cone = replace(planned, source_axis_mm=math.hypot(x_mm, y_mm), source_z_mm=z_mm)
+    fan_rad = cone.fan_rad(cone.u_mm)
+    level_mm = cone.source_detector_mm / (1 if cone.curved else np.cos(fan_rad))
+    rays = -level_mm * np.cos(angle_rad - fan_rad), -level_mm * np.sin(angle_rad - fan_rad), cone.v_mm[:, None]
+    across, up, depth = (
+        row[0] * rays[0] + row[1] * rays[1] + row[2] * rays[2] for row in matrix / np.abs(matrix[2, :3]).max()
+    )
+    with np.errstate(all="ignore"):
+        rows, columns = up / depth, across / depth
+    rows_seen = np.abs(rows - (cone.rows - 1) / 2) <= (cone.rows - 1) / 2 + _SLACK_PIXELS
+    columns_seen = np.abs(columns - (cone.columns - 1) / 2) <= (cone.columns - 1) / 2 + _SLACK_PIXELS
+    kept_rows = np.flatnonzero((rows_seen | ~columns_seen).all(axis=1) & columns_seen.any(axis=1))
+    kept_columns = np.flatnonzero(columns_seen[kept_rows].all(axis=0))
+    if len(kept_rows) < min(cone.rows, 2) or len(kept_columns) < 4:
+        return None
+    part = slice(kept_rows[0], kept_rows[-1] + 1), slice(kept_columns[0], kept_columns[-1] + 1)
+    return View(sampled(values, rows[part], columns[part]), _cut(cone, *part), angle_rad)

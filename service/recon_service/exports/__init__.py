@@ -1,0 +1,1 @@
+"""A volume in the formats that other programs read."""

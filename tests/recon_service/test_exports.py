@@ -1,0 +1,75 @@
+"""Read back with SimpleITK, which shares no code with the writers."""
+
+import io
+import zipfile
+
+import numpy as np
+import pytest
+import SimpleITK
+import tifffile
+
+from recon_client import Scan
+from recon_client.simulator.phantoms import Ellipsoid, Phantom
+from tests.support.scans import make_spec, project
+from tests.support.service import ANGLES
+
+BALL_MM = 31.0, -14.0, 9.0
+SPEC = make_spec({"rows": 50}, size=(50, 41, 70), voxel=(2.0, 1.5, 0.5), center=(10, -5, 4), name="a\\b\n" + "é" * 50)
+
+
+@pytest.fixture(scope="module")
+def session(service):
+    with Scan(service.url, SPEC) as scan:
+        for angle, view in zip(
+            ANGLES, project(SPEC, ANGLES, Phantom((Ellipsoid(BALL_MM, (8, 8, 8), 0.04),))), strict=True
+        ):
+            scan.send_view(view, angle)
+        return scan.end()["id"]
+
+
+def exported(service, session, **query):
+    return service.get(session, "/export", params=query).raise_for_status().content
+
+
+def check_placement(image, threshold):
+    assert image.GetSpacing() == pytest.approx((2, 1.5, 0.5))
+    assert image.GetOrigin() == pytest.approx((-39, -35, -13.25))
+    assert image.GetDirection() == pytest.approx(np.eye(3).ravel())
+    middle = np.argwhere(SimpleITK.GetArrayFromImage(image) > threshold).mean(axis=0)[::-1]
+    assert image.TransformContinuousIndexToPhysicalPoint(middle.tolist()) == pytest.approx(BALL_MM, abs=0.3)
+
+
+def test_nifti(service, session, tmp_path):
+    (tmp_path / "v.nii").write_bytes(exported(service, session, format="nifti"))
+    image = SimpleITK.ReadImage(tmp_path / "v.nii")
+    check_placement(image, 0.02)
+    np.testing.assert_array_equal(SimpleITK.GetArrayFromImage(image), service.volume(session))
+
+
+@pytest.mark.parametrize(("water_per_mm", "tolerance_hu"), [(0.019, 0.51), (0.0005, 2)])
+def test_dicom_is_in_hu_and_does_not_clip(service, session, tmp_path, water_per_mm, tolerance_hu):
+    zipfile.ZipFile(io.BytesIO(exported(service, session, format="dicom", water_per_mm=water_per_mm))).extractall(
+        tmp_path
+    )
+    reader = SimpleITK.ImageSeriesReader()
+    (series,) = reader.GetGDCMSeriesIDs(str(tmp_path))
+    image = SimpleITK.ReadImage(reader.GetGDCMSeriesFileNames(str(tmp_path), series))
+    check_placement(image, 1000 * (0.02 / water_per_mm - 1))
+    np.testing.assert_allclose(
+        SimpleITK.GetArrayFromImage(image), 1000 * (service.volume(session) / water_per_mm - 1), atol=tolerance_hu
+    )
+    assert SimpleITK.ReadImage(tmp_path / "000001.dcm").GetMetaData("0008|103e").strip() == "a b " + "é" * 30
+
+
+def test_tiff(service, session, tmp_path):
+    (tmp_path / "v.tif").write_bytes(exported(service, session, format="tiff"))
+    np.testing.assert_array_equal(
+        SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "v.tif")), service.volume(session)
+    )
+    with tifffile.TiffFile(tmp_path / "v.tif") as tiff:
+        assert tiff.pages[0].resolution == pytest.approx((1 / 2, 1 / 1.5))
+        assert (tiff.imagej_metadata["spacing"], tiff.imagej_metadata["xorigin"]) == (0.5, 19.5)
+
+
+def test_a_partial_volume_is_not_exported(service):
+    assert service.get(service.create(), "/export").json()["code"] == "not_complete"
