@@ -59,7 +59,9 @@ class Corrector:
         self._plausibility = Plausibility(
             warn, both_edges=both_edges, truncation_expected=bool(self._wanted.row_extension)
         )
-        self._rings = RingFilter(self._wanted.rings) if self._wanted.rings else None
+        self._rings = (
+            RingFilter(self._wanted.rings, (self._cone.rows, self._cone.columns)) if self._wanted.rings else None
+        )
         extension = self._wanted.row_extension
         self._added = added_columns(measured_cone(spec), extension, both_edges=both_edges) if extension else None
         self._mask: tuple[Reference, NDArray[np.bool_]] | None = None

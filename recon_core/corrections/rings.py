@@ -1,7 +1,8 @@
 """Ring suppression, online.
 
-A pixel whose gain is off leaves a stripe in the mean of all views, in which the turning object is smooth. The stripes
-of the mean so far are taken out of each view.
+A pixel whose gain is off leaves a stripe in the mean of many views, in which the turning object is smooth. What the
+latest views and all before them agree on as a stripe is taken out of each view. The object's own edges do not pass,
+as they lie elsewhere in the two.
 """
 
 import numpy as np
@@ -10,29 +11,30 @@ from scipy import ndimage
 from recon_core.contract.corrections import Rings
 from recon_core.contract.geometry import Image
 
-_FIRST_VIEWS = 12  # before that, the object's own detail would pass for stripes
-_MEMORY_VIEWS = 2000
+_SHORTEST_BLOCK, _LONGEST_BLOCK, _MEMORY_VIEWS = 4, 500, 2000
 
 
 class RingFilter:
-    def __init__(self, wanted: Rings) -> None:
+    def __init__(self, wanted: Rings, shape: tuple[int, int]) -> None:
         self._wanted = wanted
-        self._mean: Image | None = None
-        self._stripes: Image | None = None
-        self._views, self._next_update = 0, _FIRST_VIEWS
+        self._earlier_mean, self._block_sum, self._stripes = (np.zeros(shape, np.float32) for _ in range(3))
+        self._earlier_views = self._block_views = 0
 
     def apply(self, values: Image) -> None:
-        self._views += 1
-        if self._mean is None:
-            self._mean = np.zeros_like(values)
-        self._mean += (values - self._mean) / np.float32(min(self._views, _MEMORY_VIEWS))
-        if self._views >= self._next_update:
-            self._next_update += min(self._views // 3, _MEMORY_VIEWS // 4)
-            self._stripes = np.clip(
-                _stripes_in(self._mean, self._wanted.width), -self._wanted.strength, self._wanted.strength
-            )
-        if self._stripes is not None:
-            values -= self._stripes
+        self._block_sum += values
+        self._block_views += 1
+        if self._block_views >= min(max(self._earlier_views // 2, _SHORTEST_BLOCK), _LONGEST_BLOCK):
+            self._close_block()
+        values -= self._stripes
+
+    def _close_block(self) -> None:
+        block_mean = self._block_sum / np.float32(self._block_views)
+        earlier, latest = (_stripes_in(mean, self._wanted.width) for mean in (self._earlier_mean, block_mean))
+        agreed = np.clip(earlier, np.minimum(latest, 0), np.maximum(latest, 0))
+        self._stripes = np.clip(agreed, -self._wanted.strength, self._wanted.strength)
+        self._earlier_views = min(self._earlier_views + self._block_views, _MEMORY_VIEWS)
+        self._earlier_mean += (block_mean - self._earlier_mean) * np.float32(self._block_views / self._earlier_views)
+        self._block_sum[:], self._block_views = 0, 0
 
 
 def _stripes_in(mean: Image, width: int) -> Image:

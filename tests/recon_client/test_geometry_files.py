@@ -80,6 +80,8 @@ def test_angles_as_people_save_them(tmp_path, text, encoding):
         ("0.1,7.5\n0.2,9.5", "calls exactly one"),
         ("1\n2\nx\n4", "line 3"),
         ("angle", "no angles"),
+        ("n,angle\n1,0.5\n2,1.5\nTotal,2.0", "Total"),
+        ("index,angle\n1,\n2,", "only column"),
     ],
 )
 def test_ambiguous_angles_are_refused(tmp_path, text, said):

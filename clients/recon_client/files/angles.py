@@ -9,6 +9,7 @@ from recon_core.contract.validation import quoted
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _ANGLE_NAME = re.compile(r"ang|theta|phi|deg|°|rad\b|winkel|rotation", re.IGNORECASE)
+_COUNTER_NAME = re.compile(r"index|idx|n[or]?\.?|number|view|frame|proj(ection)?", re.IGNORECASE)
 _Row = tuple[int, list[str]]
 
 
@@ -85,7 +86,16 @@ def _angle_column(path: Path, names: list[str], rows: list[_Row]) -> int:
     for number, fields in rows:
         if len(fields) != width:
             raise file_error(path, f"line {number} has {len(fields)} column(s) where line {rows[0][0]} has {width}")
+        if len({bool(_NUMBER.fullmatch(_bare(each[0]))) for each in (fields, rows[0][1])}) > 1:
+            raise file_error(path, f"line {number} starts with {quoted(fields[0])}, unlike the lines before it")
     named = [n for n, name in enumerate(names) if _ANGLE_NAME.search(name)]
+    if (
+        width == 1
+        and names
+        and _COUNTER_NAME.fullmatch(_bare(names[0]))
+        and not all("." in each[0] for _, each in rows)
+    ):
+        raise file_error(path, f"its only column with values is {quoted(names[0])}")
     if len(names) == width and len(named) == 1:
         return named[0]
     numeric = [n for n in range(width) if _NUMBER.fullmatch(_bare(rows[0][1][n]))]
