@@ -12,6 +12,7 @@ from recon_core.corrections.corrector import Corrector, Exposure
 from recon_core.replanning import review
 from recon_core.stages.signal import Calibration
 from recon_core.stages.table_track import TableTrack
+from recon_core.stages.track import Track
 
 _BATCH_PIXELS = 2**22
 
@@ -21,6 +22,7 @@ class Pipeline:
         self.plan, self._warn = plan, warn
         self.algorithm = TABLE[plan.algorithm].build(plan, warn)
         self.table = TableTrack(warn, plan.cone.row_mm)
+        self.track = Track()
         self.views_taken = 0
         self._calibration = Calibration(plan.spec.scanner.detector)
         self._corrector = Corrector(plan.spec, warn, both_edges=not plan.uses_long_side)
@@ -62,7 +64,10 @@ class Pipeline:
     def flush(self) -> None:
         batch, self._batch = self._batch, []
         if batch:
-            self.algorithm.add(self._corrector.correct(batch))
+            views = self._corrector.correct(batch)
+            self.algorithm.add(views)
+            for number, view in enumerate(views, self.views_taken):
+                self.track.add(number, view)
         self.views_taken += len(batch)
 
     def finish(self) -> Plan | None:

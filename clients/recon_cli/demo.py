@@ -1,10 +1,13 @@
 """A service and a simulated scanner in one process."""
 
+import os
+import sys
 import tempfile
 import threading
 import time
+import webbrowser
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,12 +24,17 @@ from recon_service.server import Server
 from recon_service.settings import Settings
 
 _MARGIN_MM = 4.0
+_BROWSER_START_S = 2.0
 
 
 @contextmanager
 def _own_service() -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="liverecon-demo-") as folder:
-        server = Server(Settings(host="127.0.0.1", port=0, data=Path(folder)))
+        server = Server(
+            Settings(
+                host="127.0.0.1", port=0, data=Path(folder), token=None, read_token=None, tls_cert=None, tls_key=None
+            )
+        )
         thread = threading.Thread(target=server.run_until_stopped)
         thread.start()
         try:
@@ -42,7 +50,7 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
     console.say("starting the service (the first start compiles its kernels)")
     with _own_service() as url:
         rest = Rest(url)
-        streamed = stream(source, rest, views_per_s)
+        streamed = stream(source, rest, views_per_s, _show)
         status = streamed.status
         grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
         grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]))
@@ -57,6 +65,21 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
             print(f"error against the phantom, {('axial', 'coronal', 'sagittal')[axis]}: {error_hu:.1f} HU RMS")
         print(f"delay from the last view to the volume on disk: {streamed.delay_s:.2f} s")
         print(f"slices: {picture}", flush=True)
+        if _is_attended():
+            console.say(f"the viewer stays at {url} until you press Enter")
+            with suppress(KeyboardInterrupt):
+                sys.stdin.readline()
+
+
+def _is_attended() -> bool:
+    return bool(sys.stdin) and sys.stdin.isatty() and sys.stdout.isatty()
+
+
+def _show(page: str) -> None:
+    has_screen = sys.platform == "darwin" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if has_screen and _is_attended():
+        threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()  # some browsers do not return
+        time.sleep(_BROWSER_START_S)
 
 
 def _middle_slice(grid: Grid, axis: int) -> Grid:

@@ -59,13 +59,17 @@ def serve(
     host: Annotated[str | None, Option(help="The address to listen on.  [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8000]")] = None,
     data: Annotated[Path | None, Option(help="Where sessions are kept.  [default: liverecon-data]")] = None,
+    tls_cert: Annotated[Path | None, Option(help="A PEM certificate, to serve HTTPS.")] = None,
+    tls_key: Annotated[Path | None, Option(help="Its private key.")] = None,
+    allow_no_token: Annotated[bool, Option("--allow-no-token", help="Listen beyond loopback without a token.")] = False,
 ) -> None:
-    """Run the service. Each option is also a LIVERECON_* variable."""
+    """Run the service. Each option is also a LIVERECON_* variable, as are the tokens and the limits."""
     from recon_service.server import Server
     from recon_service.settings import load_settings
 
     console.log_to_stderr(logging.INFO)
-    Server(load_settings(host=host, port=port, data=data)).run_until_stopped()
+    options = {"host": host, "port": port, "data": data, "tls_cert": tls_cert, "tls_key": tls_key}
+    Server(load_settings(**options, allow_no_token=allow_no_token or None)).run_until_stopped()
 
 
 @app.command(epilog=_PRESET_LIST)
@@ -76,12 +80,12 @@ def demo(
     photons: Photons = None,
     out: Annotated[Path, Option(help="Where to save a PNG of three slices.")] = Path("liverecon-demo.png"),
 ) -> None:
-    """Run a service and a simulated scanner together."""
+    """Run a service, a simulated scanner and the viewer together."""
     from recon_cli.demo import run_demo
 
     chosen = preset_named(preset)
     truth = phantom_of(chosen, phantom)
-    rate = chosen.views / 8 if rate is None else rate
+    rate = chosen.views / 12 if rate is None else rate
     run_demo(simulated(chosen, truth, name=f"demo: {preset}", photons=photons), truth, rate, out)
 
 

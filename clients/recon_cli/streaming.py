@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -22,9 +23,12 @@ class Streamed:
     """From the last view to the volume on disk."""
 
 
-def stream(source: Source, rest: Rest, views_per_s: float | None) -> Streamed:
+def stream(
+    source: Source, rest: Rest, views_per_s: float | None, on_start: Callable[[str], None] = lambda page: None
+) -> Streamed:
     with Scan(rest.url, source.spec, token=rest.token, tls=rest.tls) as scan:
-        console.say(f"session {scan.id}, live at {scan.volume_url}")
+        console.say(f"watch it at {rest.url}/#{scan.id}")
+        on_start(f"{rest.url}/#{scan.id}")
         done = threading.Event()
         with console.progress_bars(source.views, "stored", "reconstructed") as show:
 

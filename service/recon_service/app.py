@@ -1,12 +1,18 @@
 """The web application."""
 
 from importlib.metadata import version
+from pathlib import Path
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Response
+from fastapi.responses import FileResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
+from recon_service.metrics import exposition
 from recon_service.registry import Registry
-from recon_service.routes import problems, second_looks, sessions, stream, volume
+from recon_service.routes import access, problems, scanner, second_looks, sessions, stream, volume
+
+_VIEWER = Path(__file__).parent / "viewer"
 
 
 def create_app(registry: Registry) -> FastAPI:
@@ -22,11 +28,22 @@ def create_app(registry: Registry) -> FastAPI:
     app.state.registry = registry
     app.state.stopping = False
     problems.install(app)
-    for module in (sessions, stream, volume, second_looks):
+    app.add_middleware(access.Gate, settings=registry.settings)
+    for module in (sessions, stream, volume, second_looks, scanner, access):
         app.include_router(module.router)
+    app.mount("/viewer", StaticFiles(directory=_VIEWER))
+
+    @app.get("/", include_in_schema=False)
+    async def viewer() -> FileResponse:
+        return FileResponse(_VIEWER / "index.html")
 
     @app.get("/healthz", tags=["service"])
     async def health() -> dict[str, str]:
         return {"status": "ok"}
+
+    @app.get("/metrics", tags=["service"], response_class=PlainTextResponse)
+    def metrics() -> Response:
+        """For Prometheus."""
+        return Response(exposition(registry), media_type="text/plain; version=0.0.4")
 
     return app

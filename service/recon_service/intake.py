@@ -5,18 +5,20 @@ from collections.abc import Iterable
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.messages import End, Frame, FrameRules, Message, Table, decode
 from recon_core.contract.spec import SessionSpec
+from recon_service.limits import check_json
+from recon_service.settings import Settings
 from recon_service.storage.durable import storage_error
 from recon_service.storage.journal import Journal
 from recon_service.storage.journal_format import Entry, Kind
 
 
-def accept(journal: Journal, spec: SessionSpec, messages: Iterable[bytes | str], max_json_bytes: int) -> None:
+def accept(journal: Journal, spec: SessionSpec, messages: Iterable[bytes | str], settings: Settings) -> None:
     """Store `messages` with one sync. If one is refused, those before it are stored and the error is raised."""
     with journal.lock:
         batch = _Batch(journal, spec)
         try:
             for raw in messages:
-                _check_json_size(raw, max_json_bytes)
+                check_json(_json_of(raw), settings)
                 batch.add(raw)
         except OSError as error:
             raise storage_error(error) from error
@@ -24,10 +26,11 @@ def accept(journal: Journal, spec: SessionSpec, messages: Iterable[bytes | str],
             batch.commit()
 
 
-def _check_json_size(raw: bytes | str, limit: int) -> None:
-    size = len(raw) if isinstance(raw, str) else int.from_bytes(raw[:4], "little")
-    if limit < size <= len(raw):
-        raise InputError("too_large", f"the message has {size} bytes of JSON, and max_json_kb allows {limit}")
+def _json_of(raw: bytes | str) -> bytes:
+    if isinstance(raw, str):
+        return raw.encode()
+    size = int.from_bytes(raw[:4], "little")
+    return raw[4 : 4 + size] if 4 + size <= len(raw) else b""
 
 
 class _Batch:

@@ -1,14 +1,74 @@
-"""Refuses a session that is too large, before anything is allocated for it."""
+"""Refuses what is too large, before anything is allocated for it."""
+
+import math
+import re
+import shutil
+import threading
+from itertools import accumulate
+from pathlib import Path
 
 from recon_core.algorithms.base import Plan
-from recon_core.contract.errors import InputError
+from recon_core.contract.errors import InputError, ReconError
+from recon_core.footprint import memory_bytes
 from recon_service.settings import Settings
+
+_MB = 2**20
+_STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+
+
+def check_json(text: bytes, settings: Settings) -> None:
+    if len(text) > settings.max_json_kb * 1024:
+        raise InputError("too_large", f"the JSON is over the {settings.max_json_kb} KiB that max_json_kb allows")
+    if text.count(b"[") + text.count(b"{") > settings.max_json_depth:
+        steps = (1 if bracket in b"[{" else -1 for bracket in re.findall(rb"[][{}]", _STRINGS.sub(b"", text)))
+        if max(accumulate(steps), default=0) > settings.max_json_depth:
+            raise InputError(
+                "too_large", f"the JSON is nested deeper than the {settings.max_json_depth} of max_json_depth"
+            )
 
 
 def check_plan(plan: Plan, settings: Settings) -> None:
-    if (side := max(plan.grid.shape)) > settings.max_volume_side:
-        raise InputError(
-            "too_large",
-            f"volume.size: {side} voxels on a side, and max_volume_side allows {settings.max_volume_side}; "
-            "choose larger voxels or a smaller region",
+    shape, smaller = plan.spec.scanner.detector.frame_shape, "choose larger voxels or a smaller region"
+    for field, amount, unit, setting, remedy in (
+        ("scanner.detector", max(shape), "pixels on a side", "max_detector_side", "bin the frames"),
+        ("scanner.detector", math.ceil(2 * math.prod(shape) / _MB), "MiB to a frame", "max_frame_mb", "bin the frames"),
+        ("volume.size", max(plan.grid.shape), "voxels on a side", "max_volume_side", smaller),
+        ("volume", math.ceil(memory_bytes(plan) / _MB), "MiB of memory", "max_memory_mb", smaller),
+    ):
+        if amount > (limit := getattr(settings, setting)):
+            raise InputError("too_large", f"{field}: it takes {amount} {unit}, and {setting} allows {limit}; {remedy}")
+
+
+def check_disk(folder: Path, size: int, settings: Settings) -> None:
+    """The reserve is for scans in progress, which may use it. Nothing else may."""
+    if (free := shutil.disk_usage(folder).free) - size < settings.min_free_disk_mb * _MB:
+        raise ReconError(
+            "storage_full",
+            f"the disk has {free // _MB} MiB free, this needs {size // _MB}, and min_free_disk_mb reserves "
+            f"{settings.min_free_disk_mb}; delete old sessions",
         )
+
+
+class MemoryBudget:
+    """What running workers are expected to hold."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.used = 0
+        self._limit, self._lock = settings.max_memory_mb * _MB, threading.Lock()
+
+    def check(self, size: int) -> None:
+        if self.used and self.used + size > self._limit:
+            raise ReconError(
+                "memory_in_use",
+                f"this needs {size // _MB} MiB, and running scans hold {self.used // _MB} of the {self._limit // _MB} "
+                "that max_memory_mb allows; try again when one has ended",
+            )
+
+    def take(self, size: int) -> None:
+        with self._lock:
+            self.check(size)
+            self.used += size
+
+    def give_back(self, size: int) -> None:
+        with self._lock:
+            self.used -= size

@@ -1,15 +1,19 @@
 """All sessions of one data folder."""
 
 import logging
+import math
 import secrets
 import threading
 from datetime import UTC, datetime
 from typing import Any, BinaryIO
 
+from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.validation import quoted
+from recon_core.footprint import memory_bytes
 from recon_core.planning import make_plan
-from recon_service.limits import check_plan
+from recon_service.limits import MemoryBudget, check_disk, check_plan
+from recon_service.runner import Resources
 from recon_service.session import Session
 from recon_service.settings import Settings
 from recon_service.storage.data_folder import DataFolder
@@ -23,7 +27,7 @@ class Registry:
     """Opening one recovers every session on disk."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+        self.settings, self.resources = settings, Resources(settings, MemoryBudget(settings))
         self._data = DataFolder(settings.data)
         self._sessions: dict[str, Session] = {}
         self._changing = threading.Lock()
@@ -33,7 +37,7 @@ class Registry:
                 if record := SessionRecord.load(folder):
                     inode = (folder / JOURNAL).stat().st_ino if (folder / JOURNAL).exists() else -len(journals)
                     journals[inode] = journals.get(inode) or Journal(folder)
-                    self._sessions[folder.name] = Session(folder, record, journals[inode], settings)
+                    self._sessions[folder.name] = Session(folder, record, journals[inode], self.resources)
             except (ReconError, OSError) as error:
                 _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
         for session in self._sessions.values():
@@ -57,7 +61,7 @@ class Registry:
         with self._changing:
             if idempotency_key and (earlier := self._repeated(request, idempotency_key, source_id)):
                 return earlier
-            check_plan(plan, self.settings)
+            self._check_room(plan)
             session_id = secrets.token_hex(8)
             record = SessionRecord(
                 created=datetime.now(UTC),
@@ -67,7 +71,7 @@ class Registry:
                 idempotency_key=idempotency_key,
             )
             folder = self._data.create(session_id, record, self.get(views_of.id).folder if views_of else None)
-            session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.settings)
+            session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.resources)
             self._sessions[session_id] = session
             session.start()
         _log.info("session %s: created, with %s", session_id, plan.algorithm)
@@ -90,12 +94,22 @@ class Registry:
 
     def scratch_file(self, size: int) -> BinaryIO:
         """For about `size` bytes. It goes when it is closed."""
+        check_disk(self._data.root, size, self.settings)
         return self._data.scratch_file()
 
     def close(self) -> None:
         for session in self.newest_first():
             session.close()
         self._data.close()
+
+    def _check_room(self, plan: Plan) -> None:
+        check_plan(plan, self.settings)
+        if sum(session.is_open for session in self._sessions.values()) >= (limit := self.settings.max_open_scans):
+            raise ReconError(
+                "too_many_scans", f"{limit} scans are open, the most that max_open_scans allows; end or delete one"
+            )
+        self.resources.budget.check(memory_bytes(plan))
+        check_disk(self._data.root, 4 * math.prod(plan.grid.shape), self.settings)
 
     def _repeated(self, request: Any, key: str, source_id: str | None) -> Session | None:
         earlier = next((each for each in self._sessions.values() if each.record.idempotency_key == key), None)

@@ -1,21 +1,43 @@
 """The thread that keeps one session's worker up with its journal."""
 
+import ctypes
 import logging
 import threading
-from collections.abc import Callable
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
+from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import ReconError
+from recon_core.footprint import memory_bytes
+from recon_service.limits import MemoryBudget
+from recon_service.settings import Settings
 from recon_service.storage.durable import storage_error
 from recon_service.storage.journal import Journal
 from recon_service.worker import Report, Worker
 
-_RETRY_S = 1.0
+_RETRY_S = 0.5
 _log = logging.getLogger(__name__)
 
 
-class Listener(Protocol):
+@dataclass(frozen=True)
+class Resources:
+    """What all sessions of a service share."""
+
+    settings: Settings
+    budget: MemoryBudget
+
+
+class Client(Protocol):
+    """The session, as its runner sees it."""
+
     id: str
+    folder: Path
+    journal: Journal
+
+    def plan(self) -> Plan: ...
 
     def on_report(self, report: Report) -> None: ...
 
@@ -25,51 +47,118 @@ class Listener(Protocol):
 
 
 class Runner:
-    def __init__(self, journal: Journal, make_worker: Callable[[], Worker], listener: Listener) -> None:
-        self.worker: Worker | None = None
-        self._journal, self._make_worker, self._listener = journal, make_worker, listener
-        self._wake, self._stopping = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._run, name=f"session-{listener.id}", daemon=True)
+    """The thread starts when it is woken, and gives its worker up when neither views nor readers have come for long."""
 
-    def start(self) -> None:
-        self._thread.start()
+    def __init__(self, client: Client, resources: Resources) -> None:
+        self._client, self._resources = client, resources
+        self._worker: Worker | None = None
+        self._thread: threading.Thread | None = None
+        self._lock = threading.Lock()
+        self._woken, self._stopping, self._restored = threading.Event(), threading.Event(), threading.Event()
+        self._restored.set()
+        self._used_s = 0.0
+        self._is_resting = False
 
     def wake(self) -> None:
-        self._wake.set()
+        with self._lock:
+            self._woken.set()
+            if not (self._thread or self._stopping.is_set()):
+                self._is_resting = False
+                self._thread = threading.Thread(target=self._run, name=f"session-{self._client.id}", daemon=True)
+                self._thread.start()
+
+    def worker_for_reading(self) -> Worker | None:
+        """A resting session's volume is built again first, for as long as a reader can be expected to wait."""
+        self._used_s = time.monotonic()
+        if self._is_resting:
+            self.wake()
+        self._restored.wait(30)
+        return self._worker
 
     def stop(self) -> None:
-        """Returns once the batch in hand is done."""
-        self._stopping.set()
-        self._wake.set()
-        self._thread.join()
+        """For good. Returns once the batch in hand is done."""
+        with self._lock:
+            self._stopping.set()
+            self._woken.set()
+            thread = self._thread
+        if thread:
+            thread.join()
+        self._restored.set()
 
     def _run(self) -> None:
         try:
-            self.worker = self._make_worker()
-            while not self._stopping.is_set() and not self._step(self.worker):
+            while self._work() and not self._rest():
                 pass
         except ReconError as error:
-            self._listener.on_failure(error)
+            self._fail(error)
         except MemoryError:
-            self._listener.on_failure(
-                ReconError("out_of_memory", "the service ran out of memory; ask for a smaller volume")
-            )
+            self._fail(ReconError("out_of_memory", "the service ran out of memory; ask for a smaller volume"))
         except Exception as error:
-            _log.exception("session %s: the worker failed", self._listener.id)
-            self._listener.on_failure(ReconError("internal_error", f"the worker failed with {type(error).__name__}"))
-        finally:
-            self.worker = None
+            _log.exception("session %s: the worker failed", self._client.id)
+            self._fail(ReconError("internal_error", f"the worker failed with {type(error).__name__}"))
+        _return_freed_memory()
 
-    def _step(self, worker: Worker) -> bool:
-        """Returns whether the volume is complete."""
-        self._wake.clear()
+    def _fail(self, error: ReconError) -> None:
+        self._client.on_failure(error)
+        self._restored.set()
+
+    def _rest(self) -> bool:
+        with self._lock:
+            if not self._woken.is_set():
+                _log.info("session %s: idle, so its memory is given back", self._client.id)
+                self._thread, self._is_resting = None, True
+            return self._is_resting
+
+    def _work(self) -> bool:
+        """Returns whether it stopped for being idle."""
+        plan, budget = self._client.plan(), self._resources.budget
+        while not self._try_to_reserve(size := memory_bytes(plan)):
+            if self._stopping.wait(_RETRY_S):
+                return False
         try:
-            report = worker.advance(self._journal.tally.end)
-            self._listener.on_report(report)
-        except OSError as error:
-            self._listener.on_delay(storage_error(error))
-            self._stopping.wait(_RETRY_S)
+            self._worker = Worker(self._client.folder, plan)
+            while not self._stopping.is_set():
+                report = self._step(self._worker)
+                if report and (report.caught_up or report.complete):
+                    self._restored.set()
+                    if report.complete:
+                        break
+                    if not self._wait_for_more():
+                        self._restored.clear()
+                        return True
             return False
-        if report.caught_up and not self._stopping.is_set():
-            self._wake.wait()
-        return report.complete
+        finally:
+            self._worker = None
+            budget.give_back(size)
+
+    def _try_to_reserve(self, size: int) -> bool:
+        try:
+            self._resources.budget.take(size)
+        except ReconError as cause:
+            self._client.on_delay(cause)
+            return False
+        return True
+
+    def _step(self, worker: Worker) -> Report | None:
+        self._woken.clear()
+        try:
+            report = worker.advance(self._client.journal.tally.end)
+            self._client.on_report(report)
+        except OSError as error:
+            self._client.on_delay(storage_error(error))
+            self._stopping.wait(_RETRY_S)
+            return None
+        return report
+
+    def _wait_for_more(self) -> bool:
+        self._used_s = time.monotonic()
+        while (left_s := self._used_s + self._resources.settings.idle_s - time.monotonic()) > 0:
+            if self._stopping.is_set() or self._woken.wait(left_s):
+                return True
+        return False
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what threads have freed unless it is asked."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

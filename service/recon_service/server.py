@@ -3,6 +3,7 @@
 import logging
 import signal
 import socket
+import ssl
 import threading
 from contextlib import closing
 
@@ -12,6 +13,7 @@ from recon_core.contract.errors import ReconError
 from recon_core.warmup import warm_up
 from recon_service.app import create_app
 from recon_service.registry import Registry
+from recon_service.retention import keep_tidy
 from recon_service.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -21,6 +23,7 @@ class Server(uvicorn.Server):
     """Binds its port and recovers its data when made, so that both can fail with a clear error."""
 
     def __init__(self, settings: Settings) -> None:
+        _check_certificate(settings)
         self._listener = _bind(settings)
         try:
             warm_up()
@@ -29,7 +32,7 @@ class Server(uvicorn.Server):
             self._listener.close()
             raise
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        self.url = f"http://{host}:{self._listener.getsockname()[1]}"
+        self.url = f"{'https' if settings.tls_cert else 'http'}://{host}:{self._listener.getsockname()[1]}"
         self._app = create_app(self._registry)
         config = uvicorn.Config(
             self._app,
@@ -37,6 +40,8 @@ class Server(uvicorn.Server):
             ws_per_message_deflate=False,  # compression slows ingest fiftyfold
             ws_max_size=settings.max_frame_mb * 2**20,
             ws_ping_timeout=None,  # a scanner that is too busy to read must not be cut off
+            ssl_certfile=settings.tls_cert,
+            ssl_keyfile=settings.tls_key,
             lifespan="off",
             log_config=None,
             log_level="warning",
@@ -52,14 +57,31 @@ class Server(uvicorn.Server):
             # uvicorn raises the signal again once it has stopped, which would skip closing the sessions.
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, self.handle_exit)
+        stopping = threading.Event()
+        tidier = threading.Thread(target=keep_tidy, args=(self._registry, stopping), name="retention")
         with closing(self._registry), self._listener:
-            self.run([self._listener])
+            tidier.start()
+            try:
+                self.run([self._listener])
+            finally:
+                stopping.set()
+                tidier.join()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.state.stopping = True
         for session in self._registry.newest_first():
             session.changed.ring()
         await super().shutdown(sockets)
+
+
+def _check_certificate(settings: Settings) -> None:
+    try:
+        if settings.tls_cert:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        raise ReconError(
+            "invalid_setting", f"--tls-cert and --tls-key must be a matching pair of PEM files ({error})"
+        ) from None
 
 
 def _bind(settings: Settings) -> socket.socket:

@@ -1,7 +1,8 @@
 """One scan: its journal, its reconstruction, and what the service says about them."""
 
 import logging
-import threading
+import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,15 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
+from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Floats, Image, Region, shape_of
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice, Progress, State, Status
 from recon_core.planning import make_plan
+from recon_core.stages.track import Track
 from recon_service import intake
 from recon_service.bell import Bell
-from recon_service.runner import Runner
-from recon_service.settings import Settings
+from recon_service.metrics import VIEWS_RECONSTRUCTED
+from recon_service.runner import Resources, Runner
 from recon_service.storage.journal import Journal
 from recon_service.storage.journal_format import Tally
 from recon_service.storage.records import Checkpoint, Outcome, SessionRecord
@@ -32,15 +35,14 @@ Dismiss = Callable[[ReconError], None]
 
 
 class Session:
-    def __init__(self, folder: Path, record: SessionRecord, journal: Journal, settings: Settings) -> None:
+    def __init__(self, folder: Path, record: SessionRecord, journal: Journal, resources: Resources) -> None:
         self.id, self.folder, self.record, self.journal = folder.name, folder, record, journal
         self.changed = Bell()
         self.closed = False
         self.scanner: Dismiss | None = None
         """Stands for the connected scanner, and sends it away when called."""
-        self._settings = settings
-        self._lock = threading.Lock()
-        self._runner: Runner | None = None
+        self._settings, self._runner = resources.settings, Runner(self, resources)
+        self._arrivals: deque[tuple[int, float]] = deque(maxlen=4096)
         self._own_warnings: dict[str, str] = {}
         self._outcome = Outcome.load(folder)
         self._revision = self._outcome.revision if self._outcome else 0
@@ -68,13 +70,12 @@ class Session:
 
     def close(self, reason: ReconError | None = None) -> None:
         """Stop all work on the folder. Blocks until the batch in hand is done."""
-        with self.journal.lock, self._lock:
+        with self.journal.lock:
             self.closed = True
             self.journal.grown.listeners.discard(self._on_journal)
         if reason and (scanner := self.scanner):
             scanner(reason)
-        if self._runner:
-            self._runner.stop()
+        self._runner.stop()
         self.changed.ring()
 
     def accept(self, messages: Sequence[bytes | str], scanner: Dismiss | None = None) -> None:
@@ -87,7 +88,7 @@ class Session:
                     "views_shared", f"this session reads the views of session {source_id}; send or end there"
                 )
             if scanner is None or scanner == self.scanner:
-                intake.accept(self.journal, self.record.spec, messages, self._settings.max_json_kb * 1024)
+                intake.accept(self.journal, self.record.spec, messages, self._settings)
 
     @property
     def error(self) -> Notice | None:
@@ -103,6 +104,24 @@ class Session:
     @property
     def warnings(self) -> list[Notice]:
         return [Notice(code=code, message=text) for code, text in (self._report.warnings | self._own_warnings).items()]
+
+    @property
+    def is_open(self) -> bool:
+        return not self._outcome
+
+    @property
+    def track(self) -> Track:
+        return self._report.track
+
+    @property
+    def delay_s(self) -> float:
+        """How long the oldest view that is not reconstructed has been on disk."""
+        waiting = (at_s for views, at_s in self._arrivals.copy() if views > self._report.views_taken)
+        now_s = time.monotonic()
+        return now_s - next(waiting, now_s)
+
+    def plan(self) -> Plan:
+        return make_plan(self.record.spec)
 
     def progress(self) -> Progress:
         state, report = self.state, self._report
@@ -149,18 +168,20 @@ class Session:
         return self.layout.cut(chunk, self.read)
 
     def on_report(self, report: Report) -> None:
+        VIEWS_RECONSTRUCTED.inc(max(report.views_taken - self._report.views_taken, 0))
         self._report = report
         self._revision += report.changed
         if report.complete:
             self._outcome = self._saved_outcome(None)
+            self._arrivals.clear()
             _log.info("session %s: complete after %d views", self.id, report.views_taken)
-        self._own_warnings.pop("storage_delayed", None)
+        self._own_warnings.pop("reconstruction_delayed", None)
         self.changed.ring()
 
     def on_delay(self, cause: ReconError) -> None:
-        if "storage_delayed" not in self._own_warnings:
+        if "reconstruction_delayed" not in self._own_warnings:
             _log.warning("session %s: %s", self.id, cause)
-        self._own_warnings["storage_delayed"] = f"The reconstruction waits, as {cause}."
+        self._own_warnings["reconstruction_delayed"] = f"The reconstruction waits, as {cause}."
         self.changed.ring()
 
     def on_failure(self, error: ReconError) -> None:
@@ -185,11 +206,13 @@ class Session:
         if outcome := self._outcome:
             warnings = {notice.code: notice.message for notice in outcome.warnings}
             stored = outcome.stored_slices
-            return Report(outcome.algorithm, outcome.grid, outcome.views_reconstructed, stored, stored, warnings)
-        plan = make_plan(self.record.spec)
+            return Report(
+                outcome.algorithm, outcome.grid, outcome.views_reconstructed, stored, stored, warnings, outcome.track
+            )
+        plan = self.plan()
         if saved := Checkpoint.load(self.folder):
             stored = saved.stored_slices
-            return Report(plan.algorithm, saved.grid, saved.bookmark.views, stored, stored, saved.warnings)
+            return Report(plan.algorithm, saved.grid, saved.bookmark.views, stored, stored, saved.warnings, saved.track)
         return Report(plan.algorithm, plan.grid, warnings=dict(plan.notices))
 
     def _new_outcome(self, error: Notice | None) -> Outcome:
@@ -199,7 +222,8 @@ class Session:
             views_reconstructed=self._report.views_taken,
             revision=self._revision,
             stored_slices=self._report.stored_slices,
-            warnings=[notice for notice in self.warnings if notice.code != "storage_delayed"],
+            warnings=[notice for notice in self.warnings if notice.code != "reconstruction_delayed"],
+            track=self._report.track,
             error=error,
         )
 
@@ -209,16 +233,14 @@ class Session:
         return outcome
 
     def _worker(self) -> Worker | None:
-        return self._runner.worker if self._runner else None
+        return None if self._outcome else self._runner.worker_for_reading()
 
     def _store(self) -> VolumeStore:
         return VolumeStore(self.folder / FOLDER_NAME, self.layout)
 
     def _on_journal(self) -> None:
-        with self._lock:
-            if self._runner:
-                self._runner.wake()
-            elif not (self._outcome or self.closed):
-                self._runner = Runner(self.journal, lambda: Worker(self.folder, make_plan(self.record.spec)), self)
-                self._runner.start()
+        if self.is_open:
+            if not self._arrivals or time.monotonic() - self._arrivals[-1][1] > 0.1:
+                self._arrivals.append((self.journal.tally.views, time.monotonic()))
+            self._runner.wake()
         self.changed.ring()

@@ -1,31 +1,106 @@
-"""The service's settings. Each is also the environment variable LIVERECON_<NAME>."""
+"""The service's settings. Each is also the environment variable LIVERECON_<NAME>; docs/service.md explains them."""
 
+import ipaddress
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+import psutil
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FilePath,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from recon_core.contract.errors import InputError
 
+_SHORTEST_TOKEN = 16
+
+
+def _split(value: object) -> object:
+    return (
+        [part.strip().lower().rstrip("/") for part in value.split(",") if part.strip()]
+        if isinstance(value, str)
+        else value
+    )
+
+
+_Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)]
+
+
+def _most_of_the_memory_mb() -> int:
+    total: int = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):  # a container's limit
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total * 3 // 4 // 2**20
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="LIVERECON_", env_ignore_empty=True, frozen=True)
+    model_config = SettingsConfigDict(env_prefix="LIVERECON_", env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
     data: Path = Path("liverecon-data")
 
-    max_frame_mb: int = Field(256, ge=1)
-    max_json_kb: int = Field(256, ge=1)
-    max_volume_side: int = Field(4096, ge=1)
-    max_slice_side: int = Field(4096, ge=1)
+    token: SecretStr | None = None
+    read_token: SecretStr | None = None
+    allow_no_token: bool = False
+    tls_cert: FilePath | None = None
+    tls_key: FilePath | None = None
+    allowed_hosts: _Names = ()
+    cors_origins: _Names = ()
+
+    max_frame_mb: PositiveInt = 256
+    max_json_kb: PositiveInt = 256
+    max_json_depth: int = Field(32, ge=6, le=150)
+    max_detector_side: PositiveInt = 16384
+    max_volume_side: PositiveInt = 8192
+    max_slice_side: PositiveInt = 4096
+    max_open_scans: PositiveInt = 256
+    max_connections: PositiveInt = 512
+    max_memory_mb: PositiveInt = Field(default_factory=_most_of_the_memory_mb)
+    min_free_disk_mb: int = Field(1024, ge=0)
+
+    idle_s: PositiveFloat = Field(600, le=1e9)
+    keep_days: PositiveFloat | None = None
+    keep_gb: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _is_safe(self) -> Self:
+        tokens = [token.get_secret_value() for token in (self.token, self.read_token) if token]
+        if any(len(token) < _SHORTEST_TOKEN or not all("!" <= each <= "~" for each in token) for token in tokens):
+            raise ValueError(f"a token needs {_SHORTEST_TOKEN} or more ASCII characters, without spaces")
+        if self.read_token and self.token in (None, self.read_token):
+            raise ValueError("LIVERECON_READ_TOKEN needs a LIVERECON_TOKEN that differs from it")
+        if not (self.token or self.allow_no_token or is_loopback(self.host)):
+            raise ValueError(
+                f"on {self.host}, anyone who reaches this machine could read and delete scans; set LIVERECON_TOKEN, "
+                "or pass --allow-no-token"
+            )
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise ValueError("TLS needs both --tls-cert and --tls-key")
+        return self
 
 
 def load_settings(**options: Any) -> Settings:
     """From the environment, and from those `options` that are not None."""
     try:
         return Settings(**{name: value for name, value in options.items() if value is not None})
-    except ValidationError as error:
-        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+    except ValidationError as error:  # its own text would show the tokens
+        faults = (
+            ": ".join([*map(str, fault["loc"]), fault["msg"].removeprefix("Value error, ")]) for fault in error.errors()
+        )
         raise InputError("invalid_setting", "; ".join(faults)) from None

@@ -8,6 +8,7 @@ from recon_core.algorithms.helical import Helical
 from recon_core.contract.errors import Warnings
 from recon_core.contract.geometry import Floats, Grid, Image, Region
 from recon_core.pipeline import Pipeline
+from recon_core.stages.track import Track
 from recon_service.follower import Follower
 from recon_service.storage.records import Bookmark, Checkpoint
 from recon_service.volume import planes
@@ -23,6 +24,7 @@ class Report:
     final_slices: tuple[int, int] = (0, 0)
     stored_slices: tuple[int, int] = (0, 0)
     warnings: dict[str, str] = field(default_factory=dict)
+    track: Track = field(default_factory=Track)
     changed: bool = False
     """Whether the volume changed since the report before."""
     caught_up: bool = True
@@ -59,6 +61,7 @@ class Worker:
             self._final_slices(),
             (self._stored.start, self._stored.stop),
             dict(self._warnings),
+            self._pipeline.track.copy(),
             changed=self._contents() != before,
             caught_up=self._follower.caught_up and self._storable() == self._stored,
             complete=complete,
@@ -81,6 +84,7 @@ class Worker:
         self._pipeline, self._finished = Pipeline(plan, self._warnings), False
         if isinstance(self._pipeline.algorithm, Helical) and (saved := Checkpoint.load(self._folder)):
             self._warnings.update(saved.warnings)
+            self._pipeline.track = saved.track
             self._bookmark, self._stored = saved.bookmark, range(*saved.stored_slices)
             self._pipeline.algorithm.resume(saved.progress)
         self._follower = Follower(self._folder, self._pipeline, self._bookmark)
@@ -126,6 +130,7 @@ class Worker:
             progress=progress,
             bookmark=self._bookmark,
             warnings=self._warnings,
+            track=self._pipeline.track,
         ).save(self._folder)
         self._stored = storable
         algorithm.release(storable)

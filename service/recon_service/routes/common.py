@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from fastapi import Depends, Request
 from starlette.requests import HTTPConnection
 
-from recon_core.contract.errors import InputError
 from recon_core.contract.validation import parse_json
+from recon_service.limits import check_json
 from recon_service.registry import Registry
 from recon_service.session import Session
 
@@ -28,11 +28,12 @@ TheSession = Annotated[Session, Depends(_session)]
 
 async def _json_body(request: Request, registry: TheRegistry) -> Any:
     """Read here, and not by FastAPI, to bound its size and to word its faults as the other entry points do."""
-    limit, body = registry.settings.max_json_kb * 1024, b""
+    body = b""
     async for part in request.stream():
         body += part
-        if len(body) > limit:
-            raise InputError("too_large", f"the body is over the {limit} bytes that max_json_kb allows")
+        if len(body) > registry.settings.max_json_kb * 1024:
+            break
+    check_json(body, registry.settings)
     return parse_json(body.removeprefix(b"\xef\xbb\xbf"), "invalid_json", "the body") if body.strip() else {}
 
 

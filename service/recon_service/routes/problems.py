@@ -9,6 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
 from recon_core.contract.errors import InputError, ReconError
 from recon_service.storage.durable import storage_error
@@ -19,6 +20,9 @@ _STATUS_BY_CODE = {
     "no_such_session": 404,
     "session_deleted": 404,
     "no_such_key": 404,
+    "no_such_view": 404,
+    "too_many_scans": 429,
+    "memory_in_use": 429,
     "idempotency_conflict": 409,
     "view_count_mismatch": 409,
     "journal_damaged": 409,
@@ -60,6 +64,8 @@ def problem_for(error: Exception) -> JSONResponse:
     if isinstance(error, RequestValidationError):
         faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()[:5])
         return problem(422, "invalid_request", "; ".join(faults))
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "invalid_json", "the body was cut short")
     if isinstance(error, HTTPException):
         code = HTTPStatus(error.status_code).name.lower()
         return problem(error.status_code, code, f"{error.detail}; the routes are listed at /docs", error.headers)
@@ -70,5 +76,5 @@ def install(app: FastAPI) -> None:
     async def handle(request: Request, error: Exception) -> JSONResponse:
         return problem_for(error)
 
-    for kind in (ReconError, OSError, RequestValidationError, HTTPException, Exception):
+    for kind in (ReconError, OSError, RequestValidationError, HTTPException, ClientDisconnect, Exception):
         app.add_exception_handler(kind, handle)

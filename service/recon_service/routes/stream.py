@@ -15,6 +15,7 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from recon_core.contract.errors import ReconError
 from recon_service.bell import wait_and_clear
+from recon_service.metrics import STREAM_ERRORS
 from recon_service.routes.common import TheRegistry
 from recon_service.session import Session
 
@@ -141,6 +142,7 @@ class _Connection:
             error = ReconError("reconstruction_failed", f"the views are stored, but {session.error.message}")
         if not error:
             return {"kind": "complete"} if session.state == "complete" else None
+        STREAM_ERRORS.labels(error.code).inc()
         _log.warning("session %s: sent the scanner %s: %s", session.id, error.code, error)
         return {
             "kind": "error",

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from recon_core.contract.errors import ReconError
 from recon_service.bell import Bell
+from recon_service.metrics import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.storage import journal_format as layout
 from recon_service.storage.durable import storage_error, sync_path
 from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, Kind, Tally
@@ -62,6 +63,16 @@ def read_entry(folder: Path, offset: int) -> Entry:
         return layout.read_entry(descriptor, offset)
 
 
+def read_last_view(folder: Path, tally: Tally) -> Entry | None:
+    if not tally.views:
+        return None
+    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
+        offset = tally.end - tally.last_size
+        while (head := layout.read_head(descriptor, offset)).kind != Kind.VIEW:
+            offset -= head.previous_size
+        return layout.read_entry(descriptor, offset)
+
+
 class Journal:
     """Opening one recovers it. Files are open only during a call, so idle sessions hold no descriptors."""
 
@@ -95,9 +106,11 @@ class Journal:
                 parts += [layout.pack_head(entry, tally), entry.payload]
                 tally = tally.after(entry)
             try:
-                self._write_and_sync(parts)
+                with SYNC_SECONDS.time():
+                    self._write_and_sync(parts)
             except OSError as error:
                 raise storage_error(error) from error
+            VIEWS_RECEIVED.inc(tally.views - self.tally.views)
             self._settle(tally)
         self.grown.ring()
 

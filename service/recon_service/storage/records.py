@@ -11,6 +11,7 @@ from recon_core.contract.geometry import Grid
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice
 from recon_core.stages.final_slices import Progress
+from recon_core.stages.track import Track
 from recon_service.storage.durable import replace_file
 from recon_service.storage.journal_format import Tally
 
@@ -81,6 +82,7 @@ class Checkpoint(Stored):
     progress: Progress
     bookmark: Bookmark
     warnings: dict[str, str]
+    track: Track
 
 
 class Outcome(Stored):
@@ -93,4 +95,5 @@ class Outcome(Stored):
     revision: int
     stored_slices: tuple[int, int]
     warnings: list[Notice]
+    track: Track
     error: Notice | None = None

@@ -7,7 +7,7 @@ from PIL import Image as Picture
 from scipy import ndimage
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Floats, Grid, Image, centers
+from recon_core.contract.geometry import Floats, Grid, Image, Pixels, centers
 from recon_service.volume.layout import SLAB, Reader
 
 _BLOCK = 2 * SLAB
@@ -75,7 +75,7 @@ def as_png(values: Image, low: float | None, high: float | None) -> bytes:
     return buffer.getvalue()
 
 
-def as_npy(values: Image) -> bytes:
+def as_npy(values: Pixels) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, np.ascontiguousarray(values))
     return buffer.getvalue()

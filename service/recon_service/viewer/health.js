@@ -1,0 +1,51 @@
+// Whether the scan is keeping up, and what the service has to say about it.
+
+import { isOver, meter } from "./badges.js";
+import { el, setText } from "./dom.js";
+
+const RATE_SPAN_S = 3;
+
+/** The rate and the delay, from when this page saw the counts change. */
+class Pace {
+  #history = [];
+
+  update(status) {
+    const [now, history] = [performance.now() / 1000, this.#history];
+    history.push({ at: now, received: status.views_received });
+    const isDone = (entry) => entry.received <= status.views_reconstructed;
+    while (history.length > 1 && now - history[1].at > RATE_SPAN_S && (isDone(history[0]) || history.length > 9999)) history.shift();
+    const start = history.findLast((entry) => now - entry.at > RATE_SPAN_S) ?? history[0];
+    const waiting = history.find((entry) => !isDone(entry));
+    return { rate: now > start.at ? (status.views_received - start.received) / (now - start.at) : 0, delay: waiting ? now - waiting.at : 0 };
+  }
+}
+
+export function health(view) {
+  const [pace, progress, notices] = [new Pace(), meter(), el("div", { "aria-live": "polite" })];
+  const labels = ["Received", "Reconstructed", "Rate", "Delay", "Scanner"];
+  const figures = labels.map(() => el("dd"));
+  let shown, said;
+
+  view.onChange(() => {
+    const { status } = view;
+    if (status === shown) return;
+    shown = status;
+    const [{ rate, delay }, planned, over] = [pace.update(status), status.spec.scan.views, isOver(status)];
+    progress.update(status);
+    [
+      `${status.views_received}${planned ? ` of ${planned}` : ""} views`,
+      `${status.views_reconstructed} views`,
+      over ? "–" : `${rate.toFixed(rate < 10 ? 1 : 0)} views/s`,
+      over ? "–" : delay < 0.2 ? "under 0.2 s" : `${delay.toFixed(1)} s`,
+      status.source_id ? "stored views" : status.connected ? "connected" : "not connected",
+    ].forEach((text, n) => setText(figures[n], text));
+
+    const lines = status.warnings.map(({ code, message }) => [code === "reconstruction_failed" ? "error" : "", message]);
+    if (status.state === "acquiring" && !status.connected && !status.source_id) lines.push(["", "The scanner is not connected. The scan goes on when it is back."]);
+    if (said === (said = JSON.stringify(lines))) return;
+    notices.replaceChildren(...(lines.length ? lines : [["good", "No warnings."]]).map(([kind, text]) => el("p", { className: `notice ${kind}` }, text)));
+  });
+
+  const list = el("dl", {}, ...labels.flatMap((label, n) => [el("dt", {}, label), figures[n]]));
+  return el("section", {}, el("h2", {}, "Health"), notices, progress.node, list);
+}

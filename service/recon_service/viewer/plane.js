@@ -1,0 +1,125 @@
+// One panel: it keeps its plane loaded, and draws it to scale with the crosshair, the box and a ruler.
+
+import { getPlane, loader, sessionPath } from "./api.js";
+import { AXIS_COLORS } from "./cuts.js";
+import { el, freshContext, short } from "./dom.js";
+import { autoWindow, paint } from "./gray.js";
+import { along, dot } from "./view.js";
+
+export class Plane {
+  #plane = null;
+  #picture = el("canvas");
+  #painted = {};
+  #drawn = "";
+
+  /** The `leading` plane sets the automatic window. */
+  constructor(view, cut, signal, leading) {
+    Object.assign(this, { view, cut });
+    this.canvas = el("canvas", { tabIndex: 0, role: "img", "aria-label": `${cut.title} plane` });
+    const title = el("strong", {}, cut.title);
+    title.style.color = cut.color;
+    this.node = el("section", { className: "plane" }, el("div", { className: "row" }, title, ...cut.controls), this.canvas);
+    const load = loader(signal, async () => {
+      const [{ query, ...place }, { id, views_reconstructed }] = [cut.request(), view.status];
+      this.#plane = { ...place, ...(await getPlane(`${sessionPath(id)}/slice?format=npy&${query}`, { signal })) };
+      if (leading && view.autoWindow) view.set({ window: autoWindow(this.#plane.values) ?? view.window });
+      this.draw();
+      this.canvas.dataset.views = views_reconstructed;
+    });
+    view.onChange(() => {
+      if (view.size[2] && !this.node.hidden) load(`${cut.request().query} ${view.status.revision} ${leading && view.autoWindow}`);
+      this.draw();
+    });
+    new ResizeObserver(() => view.status && this.draw()).observe(this.canvas);
+  }
+
+  /** CSS pixels to a mm; the same in all panels. */
+  get scale() {
+    const [x, y, z] = this.view.extent;
+    return 0.96 * this.view.zoom * Math.min(this.canvas.clientWidth / Math.max(x, y), this.canvas.clientHeight / Math.max(y, z));
+  }
+
+  #toScreen(across, upward) {
+    const { view, cut, canvas, scale } = this;
+    return [
+      canvas.clientWidth / 2 + scale * (across - dot(view.center, cut.right)),
+      canvas.clientHeight / 2 - scale * (upward - dot(view.center, cut.up)),
+    ];
+  }
+
+  screenOf(point) { return this.#toScreen(dot(point, this.cut.right), dot(point, this.cut.up)); }
+
+  pointAt(x, y) {
+    const [cursorX, cursorY] = this.screenOf(this.view.cursor);
+    return along(along(this.view.cursor, this.cut.right, (x - cursorX) / this.scale), this.cut.up, (cursorY - y) / this.scale);
+  }
+
+  valueAt(point) {
+    if (!this.#plane) return undefined;
+    const { corner, pixel, width, height, values } = this.#plane;
+    const [column, row] = [this.cut.right, this.cut.up].map((direction, n) => Math.floor((dot(point, direction) - corner[n]) / pixel[n]));
+    return column >= 0 && column < width && row >= 0 && row < height ? values[row * width + column] : undefined;
+  }
+
+  draw() {
+    const { view, canvas } = this;
+    const isStale = this.#painted.plane !== this.#plane || this.#painted.window !== String(view.window);
+    const scene = JSON.stringify([view.cursor, view.center, view.box, this.scale, canvas.clientWidth, canvas.clientHeight, view.status.state]);
+    if (!canvas.clientWidth || (!isStale && scene === this.#drawn)) return;
+    [this.#drawn, this.#painted] = [scene, { plane: this.#plane, window: String(view.window) }];
+    const context = freshContext(canvas);
+    if (!this.#plane || !view.window) return this.#drawWaiting(context);
+    if (isStale) paint(this.#picture, this.#plane, view.window);
+    const { corner, pixel } = this.#plane;
+    context.save();
+    context.translate(...this.#toScreen(...corner));
+    context.scale(this.scale * pixel[0], -this.scale * pixel[1]);
+    context.drawImage(this.#picture, 0, 0);
+    context.restore();
+    this.#drawCrosshair(context);
+    this.#drawBox(context);
+    this.#drawRuler(context);
+  }
+
+  #drawWaiting(context) {
+    const text = { waiting: "Waiting for the first view", failed: "The reconstruction failed", complete: "Nothing in this plane" };
+    Object.assign(context, { fillStyle: "#9aa7b5", textAlign: "center", font: "13px system-ui, sans-serif" });
+    context.fillText(text[this.view.status.state] ?? "Waiting for the first slices", this.canvas.clientWidth / 2, this.canvas.clientHeight / 2);
+    context.textAlign = "left";
+  }
+
+  #drawCrosshair(context) {
+    const [x, y] = this.screenOf(this.view.cursor).map((at) => Math.floor(at) + 0.5);
+    const [gap, far] = [9, this.cut.axes ? 1e4 : 18];
+    context.globalAlpha = 0.55;
+    [[0, 1], [1, 0]].forEach(([right, down], n) => {
+      context.strokeStyle = this.cut.axes ? AXIS_COLORS[this.cut.axes[n]] : this.cut.color;
+      context.beginPath();
+      for (const side of [-1, 1]) {
+        context.moveTo(x + side * gap * right, y + side * gap * down);
+        context.lineTo(x + side * far * right, y + side * far * down);
+      }
+      context.stroke();
+    });
+    context.globalAlpha = 1;
+  }
+
+  #drawBox(context) {
+    if (!this.view.box || !this.cut.axes) return;
+    const [[left, bottom], [right, top]] = this.view.box.map((corner) => this.screenOf(corner));
+    context.strokeStyle = "#f0b849";
+    context.strokeRect(left, top, right - left, bottom - top);
+  }
+
+  #drawRuler(context) {
+    const decade = 10 ** Math.floor(Math.log10(90 / this.scale));
+    const mm = decade * [5, 2, 1].find((multiple) => multiple * decade * this.scale <= 90.001);
+    const bottom = this.canvas.clientHeight - 10;
+    context.fillStyle = "#9aa7b5";
+    context.fillRect(10, bottom, mm * this.scale, 2);
+    context.fillText(`${short(mm)} mm`, 10, bottom - 5);
+    if (!this.cut.axes) return;
+    context.fillText(`↑ ${"xyz"[this.cut.axes[1]]}`, 10, 17);
+    context.fillText(`${"xyz"[this.cut.axes[0]]} →`, this.canvas.clientWidth - 32, bottom + 2);
+  }
+}

@@ -1,0 +1,72 @@
+// What is being looked at, shared by all planes. Points are [x, y, z] in mm.
+
+export const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+export const along = (point, direction, distance) => point.map((value, n) => value + distance * direction[n]);
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+export class View extends EventTarget {
+  tool = "crosshair";
+  zoom = 1;
+  box = null;
+  window = null;
+  autoWindow = true;
+  follow = true;
+
+  /** Takes a new status, and with it the grid, which grows in an open volume. */
+  update(status) {
+    const { size, voxel_mm, center_mm, start_z_mm } = status.spec.volume;
+    const isOpen = size.z === "open";
+    const wasEmpty = !this.size?.[2];
+    this.status = status;
+    this.size = [size.x, size.y, isOpen ? status.final_slices[1] : size.z];
+    this.voxel = [voxel_mm.x, voxel_mm.y, voxel_mm.z];
+    this.first = [..."xyz"].map((axis, n) => center_mm[axis] - ((this.size[n] - 1) / 2) * this.voxel[n]);
+    if (isOpen) this.first[2] = start_z_mm ?? 0;
+    if (wasEmpty) {
+      this.cursor = this.snapped(this.middle);
+      this.follow = this.isHelical && status.state !== "complete";
+    }
+    const [low, stop] = status.final_slices;
+    if (this.follow && stop > low && stop - low < (isOpen ? Infinity : size.z) && status.state !== "complete") {
+      this.cursor[2] = this.position(2, low > 0 ? low : stop - 1);
+    }
+    this.changed();
+  }
+
+  get isHelical() { return this.status.spec.scan.kind === "helical"; }
+  get extent() { return this.size.map((count, n) => count * this.voxel[n]); }
+  get middle() { return this.size.map((count, n) => this.position(n, (count - 1) / 2)); }
+  /** Where the planes are centered: the volume's middle until the user pans or zooms. */
+  get center() { return this.focus ?? this.middle; }
+
+  position(axis, index) { return this.first[axis] + index * this.voxel[axis]; }
+  index(axis, mm = this.cursor[axis]) { return clamp(Math.round((mm - this.first[axis]) / this.voxel[axis]), 0, Math.max(this.size[axis] - 1, 0)); }
+  snapped(point) { return point.map((mm, n) => this.position(n, this.index(n, mm))); }
+
+  moveCursor(point) {
+    if (this.index(2, point[2]) !== this.index(2)) this.follow = false;
+    this.set({ cursor: point.map((mm, n) => clamp(mm, this.first[n], this.position(n, Math.max(this.size[n] - 1, 0)))) });
+  }
+
+  /** Keeps `fixed` where it is on screen. */
+  zoomBy(factor, fixed = this.cursor) {
+    const zoom = clamp(this.zoom * factor, 0.5, 64);
+    this.set({ zoom, focus: this.center.map((mm, n) => fixed[n] + ((mm - fixed[n]) * this.zoom) / zoom) });
+  }
+
+  /** Both in units of the window's width. */
+  shiftWindow(level, width) {
+    if (!this.window) return;
+    const [low, high] = this.window;
+    const [middle, half] = [(low + high) / 2 + level * (high - low), ((high - low) / 2) * Math.exp(width)];
+    this.set({ window: [middle - half, middle + half], autoWindow: false });
+  }
+
+  set(changes) {
+    Object.assign(this, changes);
+    this.changed();
+  }
+
+  changed() { this.dispatchEvent(new Event("change")); }
+  onChange(listener) { this.addEventListener("change", listener); }
+}
