@@ -10,6 +10,7 @@ from benchmarks.harness import head, row
 from recon_cli.local import reconstruct
 from recon_client.files.description import ScanFiles
 from recon_client.files.folder import from_files
+from recon_core.contract.errors import Warnings
 
 _BALL_MM = 20.0, 6.0, -12.0  # in RTK's frame
 # Projection offsets, out-of-plane and in-plane angles, source offsets; and the cylinder's radius.
@@ -47,7 +48,8 @@ def run() -> None:
             spec = {"scanner": {"detector": {"pixel_u_mm": 1, "pixel_v_mm": 1}}, "volume": {"voxel_mm": 0.5}}
             (folder / "spec.json").write_text(json.dumps(spec))
             done = reconstruct(
-                from_files(ScanFiles(folder / "views.npy", folder / "spec.json", folder / "geometry.xml"), print), print
+                from_files(ScanFiles(folder / "views.npy", folder / "spec.json", folder / "geometry.xml"), print),
+                Warnings(),
             )
         volume = done.read(done.grid.whole)
         inside = volume > 0.01

@@ -21,8 +21,8 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """A part of a kernel."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A part of a kernel. It cannot allocate, and in return counts no references, which threads would fight over."""
+    return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def _has_permutes() -> bool:

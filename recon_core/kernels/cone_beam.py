@@ -1,7 +1,12 @@
 """The cone-beam backprojection loop.
 
 Down one z column of voxels, the detector column and the distance weight are constant and the row is linear in z.
+
+A volume that is symmetric about the source's plane is folded there: a column holds its upper half, and then its lower
+half reversed. Each view then comes with its mirror image, and one set of indices and weights serves both halves.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,127 +25,162 @@ from recon_core.kernels.locating import (
     TILE_SIDE,
     locate,
 )
-from recon_core.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, picked
-from recon_core.kernels.vector import LANES, halves, load, magnitude, nearest, ramp, splat, store, to_float, truncate
+from recon_core.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, interpolated
+from recon_core.kernels.vector import LANES, halves, load, ramp, splat, store, to_float
 
-_FIXED_ONE = 2.0**32
+_FIXED_ONE = np.float32(2.0**32)
+_Ints = NDArray[np.int32]
 _f32 = np.float32
+# Offsets into `runs`: each column's first and last-plus-one voxel, and where its detector column starts.
+_FIRST, _STOP, _EVEN, _RUNS_SIZE = (n * TILE for n in range(4))
+# And into `found`, past what `locate` puts there: the first voxel's row, and the step to the next.
+_PAIR, _STEP, _FOUND_SIZE = (FOUND_SIZE + n * TILE for n in range(3))
+
+
+@inlined
+def _plan_runs(
+    spans: _Ints, tile: int, fold: int, places: Image, index: int, pairs: int, runs: _Ints, found: Image
+) -> Any:
+    """A run that would leave the view is made empty. Returns how many need two windows, and how many more."""
+    scale, at_center, unit_step = places[index, PAIR_SCALE], places[index, PAIR_AT_CENTER], places[index, PAIR_STEP]
+    last_pair, wide, huge = _f32(pairs - 1), np.int32(0), np.int32(0)
+    for n in range(TILE):
+        first, stop = np.int32(max(np.int32(spans[tile, 0, n] - fold), np.int32(0))), np.int32(spans[tile, 1, n] - fold)
+        pair, step = found[NEARNESS + n] * scale + at_center, found[NEARNESS + n] * unit_step
+        is_inside = (step > 0) & (pair + _f32(first) * step >= 0) & (pair + (_f32(stop) - _f32(1)) * step <= last_pair)
+        runs[_STOP + n] = stop if is_inside & (first < stop) else 0
+        runs[_FIRST + n], runs[_EVEN + n] = first, np.int32(GUARD + runs[_EVEN + n] * np.int32(2 * pairs))
+        found[_PAIR + n], found[_STEP + n] = pair + _f32(first) * step, step
+        wide = np.int32(wide + (step > _f32(ONE_WINDOW)))
+        huge = np.int32(huge + (step > _f32(TWO_WINDOWS)))
+    return wide, huge
 
 
 @inlined
 def _add_vectors(
-    voxels: Image, start: int, stop: int, view: Image, even: int, pairs: int,
-    pair: float, step: float, left_weight: float, right_weight: float, two_windows: bool,
+    voxels: Image, base: int, depth: int, view: Image, pairs: int, runs: _Ints, found: Image,
+    two_windows: bool, folded: bool,
 ) -> None:  # fmt: skip
     # The position runs in 32.32 fixed point: its high half in a register, to address the window, and its low
     # half in every lane, where it wraps in step with the register. The bias makes that half a signed number.
-    position, advance = int(pair * _FIXED_ONE), int(step * (LANES * _FIXED_ONE))
-    to_upper = advance >> 1
-    fractions, steps = splat(position + 2**31), splat(step)
-    lanes = ramp(steps) + splat(0.5)
-    if two_windows:
-        fractions = halves(fractions, splat(position + to_upper + 2**31))
-        lanes = halves(lanes, lanes - steps * splat(4.0))
-    left, right = splat(left_weight + left_weight), splat(right_weight + right_weight)
-    for at in range(start, stop, LANES):
-        within = to_float(fractions) * splat(1 / _FIXED_ONE) + lanes
-        even_lanes, odd_lanes = nearest(within), truncate(within)
-        window = even + (position >> 32)
-        evens = picked(view, window, 2 * pairs, left, right, even_lanes)
-        odds = picked(view, window + pairs, 2 * pairs, left, right, odd_lanes)
+    for n in range(TILE):
+        step, start = found[_STEP + n], base + n * depth
+        advance, early = np.int64(step * _f32(LANES) * _FIXED_ONE), runs[_FIRST + n] & (LANES - 1)
+        position = (np.int64(runs[_EVEN + n]) << 32) + np.int64(found[_PAIR + n] * _FIXED_ONE) - early * (advance >> 3)
+        fractions, lanes = splat(position + 2**31), ramp(splat(step)) + splat(0.5)
         if two_windows:
-            window = even + ((position + to_upper) >> 32)
-            evens = halves(evens, picked(view, window, 2 * pairs, left, right, even_lanes))
-            odds = halves(odds, picked(view, window + pairs, 2 * pairs, left, right, odd_lanes))
-        odd_share = magnitude(within - to_float(even_lanes))
-        store(voxels, at, load(voxels, at) + odds * odd_share + evens * (splat(0.5) - odd_share))
-        position += advance
-        fractions = fractions + splat(advance)
+            fractions = halves(fractions, splat(position + (advance >> 1) + 2**31))
+            lanes = halves(lanes, lanes - splat(step) * splat(4.0))
+        left, right = splat(found[LEFT + n]) * splat(2.0), splat(found[RIGHT + n]) * splat(2.0)
+        at, stop = start + runs[_FIRST + n] - early, start + runs[_STOP + n]
+        while at < stop:
+            within = to_float(fractions) * splat(1 / _FIXED_ONE) + lanes
+            low, high = position >> 32, (position + (advance >> 1)) >> 32
+            store(voxels, at, interpolated(view, low, high, pairs, left, right, within, two_windows, load(voxels, at)))
+            if folded:
+                to, mirror = at + (depth >> 1), len(view) >> 1
+                total = interpolated(
+                    view, low + mirror, high + mirror, pairs, left, right, within, two_windows, load(voxels, to)
+                )
+                store(voxels, to, total)
+            at, position, fractions = at + LANES, position + advance, fractions + splat(advance)
 
 
 @inlined
 def _add_scalars(
-    voxels: Image, start: int, stop: int, view: Image, even: int, pairs: int,
-    pair: float, step: float, left: float, right: float,
-) -> None:  # fmt: skip
-    position, advance = int(pair * _FIXED_ONE), int(step * _FIXED_ONE)
+    voxels: Image, base: int, depth: int, view: Image, skip: int, pairs: int, runs: _Ints, found: Image
+) -> None:
     stride = np.uint64(2 * pairs)  # unsigned indices spare Numba's test for negative ones
-    for at in range(start, stop):
-        rounded = (position + 2**31) >> 32
-        even_at, odd_at = np.uint64(even + rounded), np.uint64(even + pairs + (position >> 32))
-        even_value = view[even_at] * left + view[even_at + stride] * right
-        odd_value = view[odd_at] * left + view[odd_at + stride] * right
-        odd_share = _f32(abs(position - (rounded << 32))) * _f32(2 / _FIXED_ONE)
-        voxels[np.uint64(at)] += even_value + odd_share * (odd_value - even_value)
-        position += advance
+    for n in range(TILE):
+        left, right, even = found[LEFT + n], found[RIGHT + n], skip + runs[_EVEN + n]
+        position, advance = np.int64(found[_PAIR + n] * _FIXED_ONE), np.int64(found[_STEP + n] * _FIXED_ONE)
+        for at in range(base + n * depth + runs[_FIRST + n], base + n * depth + runs[_STOP + n]):
+            rounded = (position + 2**31) >> 32
+            even_at, odd_at = np.uint64(even + rounded), np.uint64(even + pairs + (position >> 32))
+            even_value = view[even_at] * left + view[even_at + stride] * right
+            odd_value = view[odd_at] * left + view[odd_at + stride] * right
+            odd_share = _f32(abs(position - (rounded << 32))) * (_f32(2) / _FIXED_ONE)
+            voxels[np.uint64(at)] += even_value + odd_share * (odd_value - even_value)
+            position += advance
 
 
 @kernel
 def backproject_tiles(
-    voxels: Image, depth: int, x_mm: Image, y_mm: Image, spans: NDArray[np.int32], first_tile: int, stop_tile: int,
+    voxels: Image, depth: int, fold: int, x_mm: Image, y_mm: Image, spans: _Ints, tiles: _Ints,
     views: Image, places: Image, columns: int, pairs: int, curved: bool, squared: bool, permutes: bool,
 ) -> None:  # fmt: skip
-    """Add each of the packed `views` to the voxels that `spans` [tile, column, (first, stop)] names.
+    """Add each of the packed `views` to the voxels of `tiles` that `spans` [tile, (first, stop), column] names.
 
-    `voxels` is [tile, column, depth], flattened. A voxel column that falls outside a view gets nothing from it, so
-    no geometry can lead out of bounds.
+    `voxels` is [tile, column, depth], flattened, and `fold` is the slice at which it is folded, or 0. A voxel column
+    that falls outside a view gets nothing from it, so no geometry can lead out of bounds.
     """
-    cells, found = np.empty(TILE, np.int32), np.empty(FOUND_SIZE, np.float32)
-    last_pair = _f32(pairs - 1)
-    for tile in range(first_tile, stop_tile):
+    runs, found = np.empty(_RUNS_SIZE, np.int32), np.empty(_FOUND_SIZE, np.float32)
+    cells, in_vectors = runs[_EVEN:], HAS_PERMUTES and permutes and depth >= LANES
+    for tile in tiles:
+        base = tile * TILE * depth
         for index in range(len(views)):
             view = views[index]
             locate(x_mm, y_mm, tile, places, index, curved, squared, columns, cells, found)
-            scale, at_center, unit_step = (
-                places[index, PAIR_SCALE],
-                places[index, PAIR_AT_CENTER],
-                places[index, PAIR_STEP],
-            )
-            for n in range(TILE):
-                first, stop, left, right = spans[tile, n, 0], spans[tile, n, 1], found[LEFT + n], found[RIGHT + n]
-                base = (tile * TILE + n) * depth
-                if pairs == 0:
-                    value = view[GUARD + cells[n]] * left + view[GUARD + cells[n] + 1] * right
-                    for at in range(base + first, base + stop):
-                        voxels[np.uint64(at)] += value
-                    continue
-                pair, step = found[NEARNESS + n] * scale + at_center, found[NEARNESS + n] * unit_step
-                if not (
-                    first < stop
-                    and step > 0
-                    and pair + _f32(first) * step >= 0
-                    and pair + _f32(stop - 1) * step <= last_pair
-                ):
-                    continue
-                even = GUARD + cells[n] * 2 * pairs
-                if HAS_PERMUTES and permutes and step <= TWO_WINDOWS and depth >= LANES:
-                    first &= -LANES
-                    pair += _f32(first) * step
-                    if step <= ONE_WINDOW:
-                        _add_vectors(
-                            voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, False
-                        )
-                    else:
-                        _add_vectors(
-                            voxels, base + first, base + stop, view, even, pairs, pair, step, left, right, True
-                        )
+            wide, huge = _plan_runs(spans, tile, fold, places, index, pairs, runs, found)
+            if HAS_PERMUTES and in_vectors and not huge:  # each call has constants, and so becomes a loop of its own
+                if wide and fold:
+                    _add_vectors(voxels, base, depth, view, pairs, runs, found, True, True)
+                elif wide:
+                    _add_vectors(voxels, base, depth, view, pairs, runs, found, True, False)
+                elif fold:
+                    _add_vectors(voxels, base, depth, view, pairs, runs, found, False, True)
                 else:
-                    pair += _f32(first) * step
-                    _add_scalars(voxels, base + first, base + stop, view, even, pairs, pair, step, left, right)
+                    _add_vectors(voxels, base, depth, view, pairs, runs, found, False, False)
+                continue
+            for half in range(2 if fold else 1):
+                _add_scalars(
+                    voxels, base + half * (depth >> 1), depth, view, half * (len(view) >> 1), pairs, runs, found
+                )
+
+
+@kernel
+def backproject_fan(
+    pixels: Image,
+    x_mm: Image,
+    y_mm: Image,
+    tiles: _Ints,
+    views: Image,
+    places: Image,
+    columns: int,
+    curved: bool,
+    squared: bool,
+) -> None:
+    """The same for one row and one slice, where the pixels of a tile are the vector lanes."""
+    cells, found = np.empty(TILE, np.int32), np.empty(FOUND_SIZE, np.float32)
+    lefts, rights = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    for tile in tiles:
+        for index in range(len(views)):
+            locate(x_mm, y_mm, tile, places, index, curved, squared, columns, cells, found)
+            for n in range(TILE):
+                cell = np.uint64(GUARD + cells[n])
+                lefts[n], rights[n] = views[index, cell], views[index, cell + np.uint64(1)]
+            for n in range(0, TILE, LANES):
+                total = load(pixels, tile * TILE + n) + load(lefts, n) * load(found, LEFT + n)
+                store(pixels, tile * TILE + n, total + load(rights, n) * load(found, RIGHT + n))
 
 
 @kernel
 def read_tiles(
-    voxels: Image, depth: int, spans: NDArray[np.int32], tiles_across: int,
+    voxels: Image, depth: int, places: NDArray[np.uint64], spans: _Ints, tiles_across: int,
     z0: int, y0: int, x0: int, scale: float, out: Image,
 ) -> None:  # fmt: skip
-    """Fill `out` [z, y, x] from the given corner on. Voxels outside their column's span are 0."""
+    """Fill `out` [z, y, x] from the given corner on. `places` says where in a column each of its slices is.
+
+    Voxels outside their column's span are 0.
+    """
+    width = out.shape[2]
+    starts, firsts, stops = np.empty(width, np.uint64), np.empty(width, np.int32), np.empty(width, np.int32)
     for j in range(out.shape[1]):
         tile_row, row = divmod(y0 + j, TILE_SIDE)
-        for block in range(0, out.shape[0], 8):  # more slices at once would evict each other from the cache
-            for i in range(out.shape[2]):
-                tile = tile_row * tiles_across + (x0 + i) // TILE_SIDE
-                n = row * TILE_SIDE + (x0 + i) % TILE_SIDE
-                first, stop, base = spans[tile, n, 0] - z0, spans[tile, n, 1] - z0, (tile * TILE + n) * depth + z0
-                for k in range(block, min(block + 8, out.shape[0])):
-                    out[k, j, i] = voxels[np.uint64(base + k)] * _f32(scale) if first <= k < stop else _f32(0)
+        for i in range(width):
+            tile, n = tile_row * tiles_across + (x0 + i) // TILE_SIDE, row * TILE_SIDE + (x0 + i) % TILE_SIDE
+            starts[i], firsts[i], stops[i] = (tile * TILE + n) * depth, spans[tile, 0, n] - z0, spans[tile, 1, n] - z0
+        for block in range(0, width, TILE_SIDE):  # more columns at once would evict each other from the cache
+            for k in range(out.shape[0]):
+                for i in range(np.uint64(block), np.uint64(min(block + TILE_SIDE, width))):
+                    out[k, j, i] = voxels[starts[i] + places[k]] * _f32(scale) if firsts[i] <= k < stops[i] else _f32(0)

@@ -19,16 +19,17 @@ LEFT, RIGHT, NEARNESS, FOUND_SIZE = (n * TILE for n in range(4))
 
 _f32 = np.float32
 _nodes = np.cos(np.pi * (np.arange(64) + 0.5) / 128)
-_ATAN = tuple(np.polyfit(_nodes**2, np.arctan(_nodes) / _nodes, 8).astype(np.float32))
+_ATAN = tuple(np.polyfit(_nodes**2, np.arctan(_nodes) / _nodes, 7).astype(np.float32))
 
 
 @inlined
 def _atan(ratio: Any) -> Any:
     """Good to float32 for |ratio| <= 1. Unlike the library's, it vectorizes."""
-    square, total = ratio * ratio, _ATAN[0]
-    for n in range(1, len(_ATAN)):
-        total = total * square + _ATAN[n]
-    return total * ratio
+    square = ratio * ratio
+    fourth, even, odd = square * square, _ATAN[0], _ATAN[1]  # two short chains run faster than one long one
+    for n in range(2, len(_ATAN), 2):
+        even, odd = even * fourth + _ATAN[n], odd * fourth + _ATAN[n + 1]
+    return (even * square + odd) * ratio
 
 
 @inlined
@@ -44,12 +45,15 @@ def _locate(
         if curved:
             distance = np.sqrt(depth * depth + side * side)
             both = _f32(1) / (distance * (depth + distance))  # one division serves two
-            nearness, across = both * (depth + distance), _f32(2) * _atan(side * distance * both)
+            nearness, across = both * (depth + distance), side * distance * both
         else:
             nearness = _f32(1) / depth
             across = side * nearness
-        column = across * scale + at_center
-        seen = (depth > _f32(1e-6)) & (column >= _f32(0)) & (column < last)
+        found[NEARNESS + n], found[LEFT + n] = nearness if depth > _f32(1e-6) else _f32(0), across
+    for n in range(TILE):
+        nearness, across = found[NEARNESS + n], found[LEFT + n]
+        column = (_f32(2) * _atan(across) if curved else across) * scale + at_center
+        seen = (column >= _f32(0)) & (column < last)
         column, nearness = (column, nearness) if seen else (_f32(0), _f32(0))
         weight = nearness * nearness if squared else nearness
         cells[n] = np.int32(column)

@@ -11,7 +11,7 @@ import numpy as np
 
 from recon_core.contract.geometry import Image
 from recon_core.kernels.compiler import inlined, kernel
-from recon_core.kernels.vector import load, permute
+from recon_core.kernels.vector import halves, load, magnitude, nearest, permute, splat, to_float, truncate
 
 GUARD = 64
 """Values kept before and after a view. Runs are rounded out to whole vectors, which may read this far astray."""
@@ -41,17 +41,34 @@ def packed(values: Image, pairs: int) -> Image:
 def _pack(values: Image, out: Image, pairs: int) -> None:
     rows, columns = values.shape
     stride = max(2 * pairs, 1)
-    for block in range(0, stride, 16):  # sixteen rows at a time stay in the cache while they are transposed
+    if not pairs:
         for column in range(columns + 2):
-            source = np.uint64(min(max(column - 1, 0), columns - 1))
-            for row in range(block, min(block + 16, stride)):
-                at = GUARD + column * stride + (row & 1) * pairs + (row >> 1)
-                out[np.uint64(at)] = values[np.uint64(min(max(row - ROWS_BELOW, 0), rows - 1)), source]
+            out[GUARD + column] = values[rows // 2, min(max(column - 1, 0), columns - 1)]
+    for block in range(0, columns + 2, 16):  # sixteen columns at a time stay in the cache while they are transposed
+        for row in range(2 * pairs):
+            line, at = values[min(max(row - ROWS_BELOW, 0), rows - 1)], GUARD + (row & 1) * pairs + (row >> 1)
+            for column in range(block, min(block + 16, columns + 2)):
+                out[np.uint64(at + column * stride)] = line[np.uint64(min(max(column - 1, 0), columns - 1))]
     out[:GUARD] = 0
     out[GUARD + (columns + 2) * stride :] = 0
 
 
 @inlined
-def picked(view: Image, at: int, stride: int, left: Any, right: Any, lanes: Any) -> Any:
+def _picked(view: Image, at: int, stride: int, left: Any, right: Any, lanes: Any) -> Any:
     """Blend the eight values from `at` on with those of the next column, and pick `lanes` of them."""
     return permute(load(view, at) * left + load(view, at + stride) * right, lanes)
+
+
+@inlined
+def interpolated(
+    view: Image, low: Any, high: Any, pairs: int, left: Any, right: Any, within: Any, two_windows: bool, total: Any
+) -> Any:
+    """`total` plus half the values at `within` pairs past `low`; with two windows, the upper lanes are past `high`."""
+    even_lanes, odd_lanes = nearest(within), truncate(within)
+    evens = _picked(view, low, 2 * pairs, left, right, even_lanes)
+    odds = _picked(view, low + pairs, 2 * pairs, left, right, odd_lanes)
+    if two_windows:
+        evens = halves(evens, _picked(view, high, 2 * pairs, left, right, even_lanes))
+        odds = halves(odds, _picked(view, high + pairs, 2 * pairs, left, right, odd_lanes))
+    odd_share = magnitude(within - to_float(even_lanes))
+    return total + odds * odd_share + evens * (splat(0.5) - odd_share)

@@ -1,10 +1,11 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
@@ -29,20 +30,25 @@ def plain_backprojection(grid, views, power):
     return total
 
 
+@settings(max_examples=200)
 @given(
     seed=st.integers(0, 2**32),
     rows=st.sampled_from([1, 2, 17, 96]),
-    slices=st.sampled_from([1, 2, 7, 8, 45]),
+    slices=st.sampled_from([1, 2, 7, 8, 22, 45, 48]),
     rows_per_voxel=st.sampled_from([0.1, 0.9, 1.5, 1.8, 3.0, 4.2, 7.0]),
     curved=st.booleans(),
     power=st.sampled_from([1, 2]),
     permutes=st.booleans(),
+    symmetric=st.booleans(),
 )
-def test_every_path_equals_the_plain_formula(seed, rows, slices, rows_per_voxel, curved, power, permutes):
+def test_every_path_equals_the_plain_formula(seed, rows, slices, rows_per_voxel, curved, power, permutes, symmetric):
     random = np.random.default_rng(seed)
     cone = Cone(100, 200, 61, rows, 2.0, 1.0, *random.uniform(-0.4, 0.4, 2), curved, random.uniform(-0.01, 0.01))
     thickness = rows_per_voxel / 2
     grid = Grid((slices, 11, 19), (thickness, 3.1, 2.3), (-(slices // 2) * thickness, -14, -22))
+    if symmetric and rows > 1 and (rows_per_voxel < 1 or rows > 2):
+        cone = replace(cone, offset_v_mm=0, source_z_mm=0)
+        grid = replace(grid, first_mm=(-(slices - 1) / 2 * thickness, -14, -22))
     views = [View(random.normal(size=(rows, 61)).astype("f4"), cone, angle) for angle in random.uniform(0, 7, 3)]
     backprojector = Backprojector(grid, cone, 27, power=power, permutes=permutes)
     backprojector.add(backprojector.prepare(views, lambda view: [view]))
@@ -51,6 +57,17 @@ def test_every_path_equals_the_plain_formula(seed, rows, slices, rows_per_voxel,
     inside = volume != 0
     assert inside.sum() == backprojector.voxels_in_field > 100
     np.testing.assert_allclose(volume[inside], plain_backprojection(grid, views, power)[inside], atol=4e-4)
+
+
+def test_a_folded_volume_is_unfolded_for_a_view_that_is_not_symmetric():
+    cone, grid = Cone(100, 200, 60, 60, 2, 2), Grid((20, 9, 9), (1, 2, 2), (-9.5, -8, -8))
+    values = np.random.default_rng(0).normal(size=(60, 60)).astype("f4")
+    views = [View(values, cone, 0.2), View(values, replace(cone, source_z_mm=0.7, offset_v_mm=3), 1.1)]
+    backprojector = Backprojector(grid, cone, 27, power=2)
+    for view in views:
+        backprojector.narrow(view.cone, view.angle_rad)
+        backprojector.add(backprojector.prepare([view], lambda view: [view]))
+    np.testing.assert_allclose(backprojector.read(grid.whole), plain_backprojection(grid, views, 2), atol=2e-4)
 
 
 def test_the_field_is_what_every_view_sees():

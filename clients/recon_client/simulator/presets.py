@@ -113,7 +113,7 @@ PRESETS: dict[str, Preset] = {
     ),
     "baggage": Preset(
         "a belt scanner of 24 rows, which stops for a turn",
-        _helical(_BAGGAGE, 68, 1.3, -64, "assrv"),
+        _helical(_BAGGAGE, 68, 1.3, -54, "assrv"),
         step_deg=0.5,
         views=2900,
         phantom="clock",

@@ -38,9 +38,9 @@ export function obliqueCut(view) {
     title: "Oblique", color: "#d9b8ff", controls: [],
     step: (slices) => view.moveCursor(along(view.cursor, cut.normal, slices * Math.min(...view.voxel))),
     request() {
-      const pixel = Math.max(Math.max(...view.extent) / view.zoom / OBLIQUE_PIXELS, Math.min(...view.voxel)) * 1.2;
+      const pixel = Math.max(Math.max(...view.shownExtent) / view.zoom / OBLIQUE_PIXELS, Math.min(...view.voxel)) * 1.2;
       const center = along(view.center, cut.normal, dot(view.cursor, cut.normal) - dot(view.center, cut.normal));
-      const side = Math.min(Math.ceil(Math.hypot(...view.extent) / pixel), OBLIQUE_PIXELS);
+      const side = Math.min(Math.ceil(Math.hypot(...view.shownExtent) / pixel), OBLIQUE_PIXELS);
       const plane = { center_mm: center.map((mm) => short(mm, 10)), right: cut.right, down: cut.up, rows: side, columns: side, pixel_mm: pixel };
       return {
         query: String(new URLSearchParams(plane)),

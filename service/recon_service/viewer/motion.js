@@ -34,7 +34,7 @@ function drawAngles(canvas, { angle_deg: angles }) {
 function drawTable(canvas, { index, table_mm: positions }, view) {
   const context = freshContext(canvas);
   if (!positions.length) return;
-  const [width, height, margin] = [canvas.clientWidth, canvas.clientHeight, 52];
+  const [width, height, margin] = [canvas.clientWidth, canvas.clientHeight, 58];
   const [low, high] = [Math.min(...positions), Math.max(...positions)];
   const y = (mm) => height - 6 - ((mm - low) / (high - low || 1)) * (height - 12);
   const [first, stop] = view.status.final_slices.map((slice) => y(view.position(2, slice - 0.5)));

@@ -35,7 +35,7 @@ export class Plane {
 
   /** CSS pixels to a mm; the same in all panels. */
   get scale() {
-    const [x, y, z] = this.view.extent;
+    const [x, y, z] = this.view.shownExtent;
     return 0.96 * this.view.zoom * Math.min(this.canvas.clientWidth / Math.max(x, y), this.canvas.clientHeight / Math.max(y, z));
   }
 

@@ -37,7 +37,15 @@ export class View extends EventTarget {
   get extent() { return this.size.map((count, n) => count * this.voxel[n]); }
   get middle() { return this.size.map((count, n) => this.position(n, (count - 1) / 2)); }
   /** Where the planes are centered: the volume's middle until the user pans or zooms. */
-  get center() { return this.focus ?? this.middle; }
+  get center() {
+    const isLong = this.extent[2] > this.shownExtent[2];
+    return this.focus ?? (isLong ? this.middle.with(2, this.cursor[2]) : this.middle);
+  }
+  /** Of a long belt, only a stretch around the crosshair fits at a useful scale. */
+  get shownExtent() {
+    const [x, y, z] = this.extent;
+    return [x, y, Math.min(z, 2 * Math.max(x, y))];
+  }
 
   position(axis, index) { return this.first[axis] + index * this.voxel[axis]; }
   index(axis, mm = this.cursor[axis]) { return clamp(Math.round((mm - this.first[axis]) / this.voxel[axis]), 0, Math.max(this.size[axis] - 1, 0)); }
