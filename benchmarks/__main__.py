@@ -3,7 +3,21 @@
 import sys
 from importlib import import_module
 
-NAMES = ("reference", "in_plane", "helical", "accuracy", "helical_accuracy", "paper", "rtk_geometry")
+NAMES = (
+    "reference",
+    "latency",
+    "ingest",
+    "cliffs",
+    "scaling",
+    "viewer",
+    "soak",
+    "in_plane",
+    "helical",
+    "accuracy",
+    "helical_accuracy",
+    "paper",
+    "rtk_geometry",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"there is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")

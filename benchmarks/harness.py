@@ -15,7 +15,6 @@ from functools import cache
 from typing import Any
 
 import httpx
-import psutil
 from websockets.sync.client import ClientConnection, connect
 
 from recon_client.simulator.presets import PRESETS
@@ -102,10 +101,6 @@ class Service:
         """The resident set's high-water mark, as Linux keeps it."""
         with open(f"/proc/{self.process.pid}/status") as status:  # noqa: PTH123
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
-
-    @property
-    def cpu_s(self) -> float:
-        return float(sum(psutil.Process(self.process.pid).cpu_times()[:2]))
 
     def create(self, spec: dict[str, Any]) -> str:
         return str(self.http.post("/v1/sessions", json=spec).raise_for_status().json()["id"])

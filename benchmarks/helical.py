@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import Job, Wire, head, job_of, reference_job, row, send_paced, service, wait_for
+from benchmarks.jobs import voxels_in_field
 from recon_client.simulator.motion import steady
 from recon_client.simulator.presets import PRESETS
 from recon_client.simulator.scanner import phantom_of, simulated
 from recon_core.contract.messages import Frame, FrameRules, decode, encode
 from recon_core.contract.spec import SessionSpec
 from recon_core.planning import make_plan
-from recon_core.stages.backprojector import Backprojector
 from recon_core.stages.plane_fitting import PlaneChooser, half_segment_rad
 
-_TURNS = 6
+_TURNS = 4
 
 
 def steady_job(name: str, feed_mm: float, turns: int = _TURNS) -> Job:
@@ -42,11 +42,6 @@ def useful_updates(job: Job, slices: int) -> float:
         return len(planes) * len(radii_mm) * per_turn * half_segment_rad(plan.cone) / math.pi
     turns_seen = 0.5 if plan.algorithm == "pi_plane" else plan.cone.height_mm / plan.feed_mm
     return slices * len(radii_mm) * per_turn * turns_seen
-
-
-def reference_updates() -> int:
-    plan = make_plan(reference_job().spec)
-    return Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=2).voxels_in_field * reference_job().views
 
 
 def _belt(job: Job, turns: int) -> Iterator[Wire]:
@@ -76,7 +71,9 @@ def _long_run(job: Job, turns: int) -> None:
 
 def run() -> None:
     with service() as started:
-        fdk_rate = reference_updates() / started.run(reference_job()).complete_s
+        fdk_rate = (
+            reference_job().views * voxels_in_field(reference_job().spec) / started.run(reference_job()).complete_s
+        )
         head("Scanner", "Algorithm", "Views/s", "Slices/s", "Delay", "Useful updates/s", "over FDK's")
         for name, feed_mm in (("medical", 30), ("baggage", 68), ("pi_plane", 64), ("wfbp", 32)):
             job = steady_job(name, feed_mm)
@@ -90,5 +87,5 @@ def run() -> None:
             )  # fmt: skip
     print()
     head("Baggage belt", "Views/s", "Peak memory")
-    for turns in (5, 50):
+    for turns in (3, 30):
         _long_run(steady_job("baggage", 68), turns)

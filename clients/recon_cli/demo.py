@@ -20,6 +20,8 @@ from recon_client.source import Source
 from recon_core.contract.geometry import Grid
 from recon_core.contract.spec import Volume
 from recon_core.contract.volume import grid_of
+from recon_core.planning import make_plan
+from recon_core.warmup import warm_up_for
 from recon_service.server import Server
 from recon_service.settings import Settings
 
@@ -28,13 +30,12 @@ _BROWSER_START_S = 2.0
 
 
 @contextmanager
-def _own_service() -> Iterator[str]:
+def _own_service(source: Source) -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="liverecon-demo-") as folder:
-        server = Server(
-            Settings(
-                host="127.0.0.1", port=0, data=Path(folder), token=None, read_token=None, tls_cert=None, tls_key=None
-            )
+        settings = Settings(
+            host="127.0.0.1", port=0, data=Path(folder), token=None, read_token=None, tls_cert=None, tls_key=None
         )
+        server = Server(settings, lambda: warm_up_for(make_plan(source.spec)))
         thread = threading.Thread(target=server.run_until_stopped)
         thread.start()
         try:
@@ -48,7 +49,7 @@ def _own_service() -> Iterator[str]:
 
 def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, picture: Path) -> None:
     console.say("starting the service (the first start compiles its kernels)")
-    with _own_service() as url:
+    with _own_service(source) as url:
         rest = Rest(url)
         streamed = stream(source, rest, views_per_s, _show)
         status = streamed.status

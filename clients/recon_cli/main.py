@@ -1,5 +1,6 @@
 """The commands and their options. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import gc
 import logging
 import os
 import ssl
@@ -64,12 +65,17 @@ def serve(
     allow_no_token: Annotated[bool, Option("--allow-no-token", help="Listen beyond loopback without a token.")] = False,
 ) -> None:
     """Run the service. Each option is also a LIVERECON_* variable, as are the tokens and the limits."""
+    gc.disable()  # collecting while a million objects are imported only delays the start
     from recon_service.server import Server
     from recon_service.settings import load_settings
 
     console.log_to_stderr(logging.INFO)
+    logging.getLogger("recon_service").info("starting; the first start compiles the kernels, for about a minute")
     options = {"host": host, "port": port, "data": data, "tls_cert": tls_cert, "tls_key": tls_key}
-    Server(load_settings(**options, allow_no_token=allow_no_token or None)).run_until_stopped()
+    server = Server(load_settings(**options, allow_no_token=allow_no_token or None))
+    gc.freeze()
+    gc.enable()
+    server.run_until_stopped()
 
 
 @app.command(epilog=_PRESET_LIST)

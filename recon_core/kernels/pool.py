@@ -4,8 +4,10 @@ Numba's own `parallel=True` may abort when two threads enter it, as two scans at
 """
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
@@ -14,6 +16,7 @@ from recon_core.contract.errors import InputError
 
 T = TypeVar("T")
 R = TypeVar("R")
+_NICENESS = 10
 
 
 @cache
@@ -26,9 +29,16 @@ def thread_count() -> int:
     return int(setting)
 
 
+def _give_way() -> None:
+    """Receiving an exposure comes before reconstructing one. Only on Linux does a thread have a priority of its own."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_NICENESS)
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel", initializer=_give_way)
 
 
 if hasattr(os, "register_at_fork"):

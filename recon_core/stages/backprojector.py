@@ -50,7 +50,9 @@ class Backprojector:
         self._spans[:, 1] = tiled(np.where(radii_mm <= radius_mm, slices, 0))
         for side in (-1, 1):
             self._keep_slices_seen(cone, cone.source_axis_mm + side * tiled(radii_mm))
-        self._tiles = np.flatnonzero((self._spans[:, 0] < self._spans[:, 1]).any(axis=1)).astype(np.int32)
+        tiles = np.flatnonzero((self._spans[:, 0] < self._spans[:, 1]).any(axis=1)).astype(np.int32)
+        # In strips four tiles high, the next tile mostly reads detector columns that are still in the cache.
+        self._tiles = tiles[np.lexsort((tiles % self._tiles_across, tiles // (4 * self._tiles_across)))]
         self._voxels = aligned_zeros(self._x_mm.size * self._depth)
 
     @property
@@ -97,7 +99,7 @@ class Backprojector:
                     )  # fmt: skip
 
         if batch:
-            parallel_ranges(add_tiles, len(self._tiles), per_thread=32 if self._depth > 64 else 4)
+            parallel_ranges(add_tiles, len(self._tiles), per_thread=16 if self._depth > 64 else 4)
 
     def read(self, region: Region, scale: float = 1.0) -> Image:
         out = np.empty(shape_of(region), np.float32)

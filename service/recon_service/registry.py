@@ -4,6 +4,7 @@ import logging
 import math
 import secrets
 import threading
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any, BinaryIO
 
@@ -26,9 +27,11 @@ _log = logging.getLogger(__name__)
 class Registry:
     """Opening one recovers every session on disk."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, prepare: Callable[[], None]) -> None:
+        """`prepare` is called once the folder is ours, and before any work on it starts."""
         self.settings, self.resources = settings, Resources(settings, MemoryBudget(settings))
         self._data = DataFolder(settings.data)
+        prepare()
         self._sessions: dict[str, Session] = {}
         self._changing = threading.Lock()
         journals: dict[int, Journal] = {}

@@ -5,6 +5,7 @@ import signal
 import socket
 import ssl
 import threading
+from collections.abc import Callable
 from contextlib import closing
 
 import uvicorn
@@ -22,12 +23,11 @@ _log = logging.getLogger(__name__)
 class Server(uvicorn.Server):
     """Binds its port and recovers its data when made, so that both can fail with a clear error."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, prepare: Callable[[], None] = warm_up) -> None:
         _check_certificate(settings)
         self._listener = _bind(settings)
         try:
-            warm_up()
-            self._registry = Registry(settings)
+            self._registry = Registry(settings, prepare)
         except BaseException:
             self._listener.close()
             raise

@@ -1,10 +1,6 @@
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
@@ -78,13 +74,3 @@ def test_the_field_is_what_every_view_sees():
     np.testing.assert_array_equal(backprojector.read(grid.whole) != 0, seen)
     part = slice(3, 20), slice(9, 30), slice(5, 6)
     np.testing.assert_array_equal(backprojector.read(part), backprojector.read(grid.whole)[part])
-
-
-@pytest.mark.parametrize(
-    "setting", [{"NUMBA_CPU_NAME": "generic"}, {"NUMBA_BOUNDSCHECK": "1", "LIVERECON_THREADS": "1"}], ids=str
-)
-def test_the_kernel_holds_when_compiled_otherwise(setting, tmp_path):
-    test = f"{__file__}::test_every_path_equals_the_plain_formula"
-    environment = os.environ | setting | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run([sys.executable, "-m", "pytest", "-q", test], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout

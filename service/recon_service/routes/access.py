@@ -63,6 +63,10 @@ async def log_in(request: Request, response: Response, registry: TheRegistry) ->
         )
 
 
+class _ClientLeft(Exception):
+    pass
+
+
 class Gate:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app, self._settings = app, settings
@@ -78,12 +82,17 @@ class Gate:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 MutableHeaders(scope=message).update(headers)
-            await send(message)
+            try:
+                await send(message)
+            except RuntimeError as error:  # how uvloop says that a client left with more requests in the pipeline
+                raise (_ClientLeft if scope["type"] == "http" else RuntimeError)(*error.args) from None
 
         app = self._refusal(connection) or self._app
         self._open[scope["type"]] += 1
         try:
             await app(scope, receive, send_with_headers)
+        except* _ClientLeft:
+            pass
         finally:
             self._open[scope["type"]] -= 1
 

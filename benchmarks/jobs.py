@@ -1,0 +1,42 @@
+"""Variations on the reference job."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from recon_cli.local import reconstruct
+from recon_client.simulator.presets import PRESETS
+from recon_client.simulator.scanner import phantom_of, simulated
+from recon_client.source import Shot, Source
+from recon_core.contract.errors import Warnings
+from recon_core.contract.patching import merged
+from recon_core.planning import make_plan
+from recon_core.stages.backprojector import Backprojector
+
+
+def variant(views: int, arc_deg: float = 360, detector: dict[str, Any] | None = None, **changes: Any) -> Source:
+    """Its views repeat eight projections, which takes the same work and is quick to make."""
+    preset = PRESETS["reference"]
+    spec = merged(preset.spec, changes | {"scanner": {"detector": detector or {}}, "scan": {"arc_deg": arc_deg}})
+    source = simulated(replace(preset, spec=spec, views=8, step_deg=45), phantom_of(preset))
+    frames = [shot.pixels for shot in source.play() if isinstance(shot, Shot)]
+    angles = np.linspace(0, arc_deg, views, endpoint=arc_deg < 360).tolist()
+    shots = [Shot("view", frames[n % 8], {"angle_deg": angle}) for n, angle in enumerate(angles)]
+    return Source(spec, views, lambda: iter(shots))
+
+
+def seconds_in_process(source: Source) -> float:
+    """From raw frames to the finished volume in memory; the better of two runs."""
+    times_s = []
+    for _ in range(2):
+        start_s = time.monotonic()
+        reconstruct(source, Warnings())
+        times_s.append(time.monotonic() - start_s)
+    return min(times_s)
+
+
+def voxels_in_field(spec: dict[str, Any]) -> int:
+    plan = make_plan(spec)
+    return Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=2).voxels_in_field
