@@ -94,7 +94,7 @@ struct Backlog {
     const json problem = json::parse(response.body(), nullptr, false);  // a proxy may answer with something else
     const std::string message = "HTTP " + std::to_string(response.result_int()) + " " +
         (problem.is_object() ? problem.value("code", "") + ": " + problem.value("detail", "") : response.body());
-    if (response.result_int() >= 500) throw Retryable(message);
+    if (response.result_int() >= 500 || response.result_int() == 429) throw Retryable(message);
     throw std::runtime_error(message);
 }
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 import numpy as np
 import pydantic_core
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Pixels, source_of
@@ -36,6 +36,10 @@ _WIRE_TYPES: dict[str, np.dtype[Any]] = {
 _MatrixRow = tuple[Number, Number, Number, Number]
 
 
+def _having(key: str, json_type: str) -> dict[str, Any]:
+    return {"required": [key], "properties": {key: {"type": json_type}}}
+
+
 class _Message(InputModel):
     meta: Any = Field(None, description="The scanner's own. It is stored and never read.")
 
@@ -47,6 +51,8 @@ class _FrameHeader(_Message):
 
 class ViewHeader(_FrameHeader):
     """The JSON in front of an exposure's pixels."""
+
+    model_config = ConfigDict(json_schema_extra={"anyOf": [_having("angle_deg", "number"), _having("matrix", "array")]})
 
     type: Literal["view"]
     index: Index

@@ -25,7 +25,7 @@ def program(tmp_path_factory):
     probe = subprocess.run(["g++", "-E", "-x", "c++", "-"], input=includes, capture_output=True)
     need(probe.returncode == 0, "the headers of Boost and nlohmann JSON")
     path = tmp_path_factory.mktemp("cpp") / "scanner"
-    flags = ["-std=c++17", "-O1", "-Wall", "-Wextra", "-pthread"]
+    flags = ["-std=c++17", "-Wall", "-Wextra", "-pthread"]
     build = subprocess.run(["g++", *flags, SOURCE, "-o", path], capture_output=True, text=True)
     assert (build.returncode, build.stderr) == (0, "")
     return path

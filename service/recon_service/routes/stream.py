@@ -9,11 +9,11 @@ import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from recon_core.contract.errors import ReconError
+from recon_core.contract.replies import Ack, Complete, ErrorReply, ProgressReply, Ready, Reply, WarningReply
 from recon_service.bell import wait_and_clear
 from recon_service.metrics import STREAM_ERRORS
 from recon_service.routes.common import TheRegistry
@@ -57,7 +57,7 @@ class _Connection:
         tasks: list[asyncio.Task[None]] = []
         try:
             await self._store([])  # waits out what the earlier connection was storing
-            await self._send("ready", state=session.state, **dict(session.journal.tally.held))
+            await self._send(Ready(state=session.state, **dict(session.journal.tally.held)))
             tasks = [asyncio.create_task(job()) for job in (self._receive, self._store_arrivals, self._report)]
             _, storer, reporter = tasks
             await asyncio.wait([storer, reporter], return_when=asyncio.FIRST_COMPLETED)
@@ -120,44 +120,43 @@ class _Connection:
             last_word = self._last_word()
             if self._ack_due and not self._error:
                 self._ack_due = False
-                await self._send("ack", **dict(session.journal.tally.held))
+                await self._send(Ack(**dict(session.journal.tally.held)))
             if last_word or time.monotonic() - progress_at >= _PROGRESS_S:
                 progress_at = time.monotonic()
                 await self._send_warnings()
                 if (progress := session.progress()) != progress_sent:
-                    await self._send("progress", **progress.model_dump())
+                    await self._send(ProgressReply(**dict(progress)))
                     progress_sent = progress
             if last_word:
-                await self._send(**last_word)
+                await self._send(last_word)
                 with suppress(WebSocketDisconnect, RuntimeError):
-                    await self._socket.close(1000 if last_word["kind"] == "complete" else 1008)
+                    await self._socket.close(1000 if last_word.type == "complete" else 1008)
                 return
             await wait_and_clear(self._changed, _PROGRESS_S)
 
-    def _last_word(self) -> dict[str, Any] | None:
+    def _last_word(self) -> Complete | ErrorReply | None:
         session, error = self._session, self._error
         if self._storing or (self._inbox and not error):
             return None
         if not error and session.error and session.journal.tally.ended:
             error = ReconError("reconstruction_failed", f"the views are stored, but {session.error.message}")
         if not error:
-            return {"kind": "complete"} if session.state == "complete" else None
+            return Complete() if session.state == "complete" else None
         STREAM_ERRORS.labels(error.code).inc()
         _log.warning("session %s: sent the scanner %s: %s", session.id, error.code, error)
-        return {
-            "kind": "error",
-            "code": error.code,
-            "message": error.message,
-            "retryable": error.code in _RETRYABLE,
-            "next_index": session.journal.tally.views,
-        }
+        return ErrorReply(
+            code=error.code,
+            message=error.message,
+            retryable=error.code in _RETRYABLE,
+            next_index=session.journal.tally.views,
+        )
 
     async def _send_warnings(self) -> None:
         for notice in self._session.warnings:
             if self._warnings_sent.get(notice.code) != notice.message:
                 self._warnings_sent[notice.code] = notice.message
-                await self._send("warning", **dict(notice))
+                await self._send(WarningReply(**dict(notice)))
 
-    async def _send(self, kind: str, **fields: Any) -> None:
+    async def _send(self, reply: Reply) -> None:
         with suppress(WebSocketDisconnect, RuntimeError):  # the receiver finds out, once it has read what came
-            await self._socket.send_json({"type": kind, **fields})
+            await self._socket.send_json(reply.model_dump())

@@ -1,0 +1,49 @@
+"""What the service sends on the stream."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, Field
+
+from recon_core.contract.status import Held, Notice, Progress, State
+
+
+class Ready(Held):
+    """First on every connection: what is on disk, and so where to go on from."""
+
+    type: Literal["ready"] = "ready"
+    state: State
+
+
+class Ack(Held):
+    """All of this is now synced to disk. Cumulative."""
+
+    type: Literal["ack"] = "ack"
+
+
+class ProgressReply(Progress):
+    """The status's counters, up to four times a second."""
+
+    type: Literal["progress"] = "progress"
+
+
+class WarningReply(Notice):
+    """The scan goes on. It is sent again when its message changes."""
+
+    type: Literal["warning"] = "warning"
+
+
+class ErrorReply(Notice):
+    """A message was refused, and the connection closes. All that came before it is on disk."""
+
+    type: Literal["error"] = "error"
+    retryable: bool = Field(description="Whether sending the same again can help.")
+    next_index: int
+
+
+class Complete(BaseModel):
+    """The volume is on disk, and the connection closes normally."""
+
+    type: Literal["complete"] = "complete"
+
+
+Reply: TypeAlias = Ready | Ack | ProgressReply | WarningReply | ErrorReply | Complete
