@@ -60,6 +60,11 @@ def serve(
     host: Annotated[str | None, Option(help="The address to listen on.  [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8000]")] = None,
     data: Annotated[Path | None, Option(help="Where sessions are kept.  [default: liverecon-data]")] = None,
+    engine: Annotated[str | None, Option(help="embedded or ray.  [default: embedded]")] = None,
+    ray_address: Annotated[
+        str | None, Option(help="A Ray cluster to join; without it, a local one is started.")
+    ] = None,
+    slabs: Annotated[int | None, Option(help="Ray actors to a volume.  [default: 1]")] = None,
     tls_cert: Annotated[Path | None, Option(help="A PEM certificate, to serve HTTPS.")] = None,
     tls_key: Annotated[Path | None, Option(help="Its private key.")] = None,
     allow_no_token: Annotated[bool, Option("--allow-no-token", help="Listen beyond loopback without a token.")] = False,
@@ -71,7 +76,8 @@ def serve(
 
     console.log_to_stderr(logging.INFO)
     logging.getLogger("recon_service").info("starting; the first start compiles the kernels, for about a minute")
-    options = {"host": host, "port": port, "data": data, "tls_cert": tls_cert, "tls_key": tls_key}
+    options: dict[str, object] = {"host": host, "port": port, "data": data, "tls_cert": tls_cert, "tls_key": tls_key}
+    options |= {"engine": engine, "ray_address": ray_address, "slabs": slabs}
     server = Server(load_settings(**options, allow_no_token=allow_no_token or None))
     gc.freeze()
     gc.enable()

@@ -52,6 +52,8 @@ class ArcRows(Differentiated):
 class Arc(ArcRows):
     """With the terms filtered toward the arc's two ends, it uses exactly the planes that the arc measured."""
 
+    needs_all_rows = True
+
     def _combined(self, values: Image, view: View, angle_rad: float, opposite_rad: Floats) -> Image:
         cone, name, taper_rad = view.cone, self.plan.spec.filter, self._taper_rad
         if cone.rows == 1:

@@ -21,6 +21,7 @@ class Displaced(Differentiated):
     def __init__(self, plan: Plan, warn: Warn) -> None:
         super().__init__(plan, warn)
         self._missing_side = MissingSide(plan.grid, plan.cone, plan.field_radius_mm)
+        self.reach_mm += self._missing_side.margin_mm
 
     def filtered(self, station: Station) -> Sequence[View]:
         planned, view = self.plan.cone, station.view

@@ -11,6 +11,7 @@ from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image, Region
 from recon_core.stages.backprojector import Backprojector
 from recon_core.stages.orbit import Coverage, Orbit, Station
+from recon_core.stages.row_cropping import cropped, unused_rows
 from recon_core.stages.view import View
 
 
@@ -21,6 +22,7 @@ def closes_turn(coverage: Coverage) -> bool:
 
 class Planar(Algorithm):
     distance_power: ClassVar[int]
+    needs_all_rows: ClassVar[bool] = False
 
     def __init__(self, plan: Plan, warn: Warn) -> None:
         super().__init__(plan, warn)
@@ -29,6 +31,8 @@ class Planar(Algorithm):
         self.backprojector = Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=self.distance_power)
 
         self._planned_voxels = self.backprojector.voxels_in_field
+        self.reach_mm = min(plan.field_radius_mm, float(plan.grid.radii_mm.max()))
+        """Of what is backprojected, from the axis."""
         self._half_turns = 0.0
         self._is_whole = self._finished = False
 
@@ -86,11 +90,17 @@ class Planar(Algorithm):
         return 1.0 if self._is_whole else 1 / max(self._half_turns, 1e-4)
 
     def backproject(self, stations: Sequence[Station], *, is_last: bool = False) -> None:
-        batch = self.backprojector.prepare(stations, self.filtered)
+        batch = self.backprojector.prepare(stations, lambda station: self.filtered(self._cropped(station)))
         with self.lock:
             self.backprojector.add(batch)
             self.add_remainder(is_last=is_last)
             self._half_turns += sum(abs(each.step_rad) * self.central_weight(each) for each in stations) / math.pi
+
+    def _cropped(self, station: Station) -> Station:
+        below, above = (0, 0) if self.needs_all_rows else unused_rows(station.view.cone, self.grid, self.reach_mm)
+        if self.backprojector.is_folded:
+            below = above = min(below, above)
+        return cropped(station, below, above)
 
     def _narrow_field(self, views: Sequence[View]) -> None:
         planned = self.plan.cone

@@ -81,7 +81,7 @@ def sample_cubic(values: Image, rows: Image, columns: Image, out: Image) -> None
 
 
 @kernel
-def scatter(values: Image, angles: Image, columns: Image, weights: Image, sinogram: Image) -> None:
+def scatter(values: Image, angles: Image, columns: Image, weights: Image, first_row: int, sinogram: Image) -> None:
     """Add `values` [column, row] to `sinogram` [angle, column, row], linearly in both. Angles wrap."""
     turn = sinogram.shape[0]
     for j in range(len(weights)):
@@ -93,8 +93,8 @@ def scatter(values: Image, angles: Image, columns: Image, weights: Image, sinogr
                 (np.int64(high) % turn, weights[j] * later),
             ):
                 for i in range(values.shape[1]):
-                    sinogram[angle, left, i] += values[j, i] * (weight - weight * share)
-                    sinogram[angle, right, i] += values[j, i] * (weight * share)
+                    sinogram[angle, left, np.uint64(first_row + i)] += values[j, i] * (weight - weight * share)
+                    sinogram[angle, right, np.uint64(first_row + i)] += values[j, i] * (weight * share)
 
 
 @kernel

@@ -59,6 +59,10 @@ class Backprojector:
     def voxels_in_field(self) -> int:
         return int(np.maximum(self._spans[:, 1] - self._spans[:, 0], 0).sum())
 
+    @property
+    def is_folded(self) -> bool:
+        return bool(self._fold)
+
     def narrow(self, cone: Cone, angle_rad: float, *, both_edges: bool = True) -> None:
         """Take out of the field what this view misses. A displaced detector's short edge does not count."""
         if self._fold and not self._is_symmetric(cone):

@@ -39,6 +39,7 @@ class MissingSide:
 
         # Interpolation reaches one cell past the field, so the coarse detector repeats its edges that far.
         margin_mm = min(math.hypot(*cell_mm), (cone.source_axis_mm - radius_mm) / 2) if max(self._factors) > 1 else 0
+        self.margin_mm = margin_mm
         growth = margin_mm / (cone.source_axis_mm - radius_mm - margin_mm)
         self._extra_rows = math.ceil(max(map(abs, cone.v_edges_mm)) * growth / cone.pixel_v_mm) if cone.rows > 1 else 0
         reach_mm = float(cone.u_at(math.asin((radius_mm + margin_mm) / cone.source_axis_mm)))
@@ -61,12 +62,14 @@ class MissingSide:
         angles = (differentiated.angle_rad + math.pi - 2 * cone.fan_rad(cone.u_mm)) % TURN * (_ANGLES / TURN)
         columns = (-cone.u_mm - midpoints(self._cone).u_mm[0]) / self._cone.pixel_u_mm
         by_column, whole = np.ascontiguousarray(differentiated.values.T), np.unique(angles[weights != 0].astype(int))
+        first_row = round((cone.v_edges_mm[0] - self._planned.v_edges_mm[0]) / cone.pixel_v_mm)
         with self._gathering:
             scatter(
                 by_column,
                 angles.astype(np.float32),
                 columns.astype(np.float32),
                 weights.astype(np.float32),
+                first_row,
                 self._sinogram,
             )
             self._touched.update((np.r_[whole, whole + 1] % _ANGLES).tolist())

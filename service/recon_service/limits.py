@@ -11,6 +11,7 @@ from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.footprint import memory_bytes
 from recon_service.settings import Settings
+from recon_service.slabs import slab_plan, slabs_of
 
 _MB = 2**20
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
@@ -29,11 +30,12 @@ def check_json(text: bytes, settings: Settings) -> None:
 
 def check_plan(plan: Plan, settings: Settings) -> None:
     shape, smaller = plan.spec.scanner.detector.frame_shape, "choose larger voxels or a smaller region"
+    memory = max(memory_bytes(slab_plan(plan, slab)) for slab in slabs_of(plan, settings))
     for field, amount, unit, setting, remedy in (
         ("scanner.detector", max(shape), "pixels on a side", "max_detector_side", "bin the frames"),
         ("scanner.detector", math.ceil(2 * math.prod(shape) / _MB), "MiB to a frame", "max_frame_mb", "bin the frames"),
         ("volume.size", max(plan.grid.shape), "voxels on a side", "max_volume_side", smaller),
-        ("volume", math.ceil(memory_bytes(plan) / _MB), "MiB of memory", "max_memory_mb", smaller),
+        ("volume", math.ceil(memory / _MB), "MiB of memory", "max_memory_mb", smaller),
     ):
         if amount > (limit := getattr(settings, setting)):
             raise InputError("too_large", f"{field}: it takes {amount} {unit}, and {setting} allows {limit}; {remedy}")

@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.validation import quoted
-from recon_core.footprint import memory_bytes
 from recon_core.planning import make_plan
+from recon_service.engine import local_bytes
 from recon_service.limits import MemoryBudget, check_disk, check_plan
 from recon_service.runner import Resources
 from recon_service.session import Session
@@ -111,7 +111,7 @@ class Registry:
             raise ReconError(
                 "too_many_scans", f"{limit} scans are open, the most that max_open_scans allows; end or delete one"
             )
-        self.resources.budget.check(memory_bytes(plan))
+        self.resources.budget.check(local_bytes(plan, self.settings))
         check_disk(self._data.root, 4 * math.prod(plan.grid.shape), self.settings)
 
     def _repeated(self, request: Any, key: str, source_id: str | None) -> Session | None:

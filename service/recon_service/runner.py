@@ -11,12 +11,12 @@ from typing import Protocol
 
 from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import ReconError
-from recon_core.footprint import memory_bytes
+from recon_service.engine import Reconstructor, local_bytes, start
 from recon_service.limits import MemoryBudget
 from recon_service.settings import Settings
 from recon_service.storage.durable import storage_error
 from recon_service.storage.journal import Journal
-from recon_service.worker import Report, Worker
+from recon_service.worker import Report
 
 _RETRY_S = 0.5
 _log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class Runner:
 
     def __init__(self, client: Client, resources: Resources) -> None:
         self._client, self._resources = client, resources
-        self._worker: Worker | None = None
+        self._worker: Reconstructor | None = None
         self._thread: threading.Thread | None = None
         self._lock = threading.Lock()
         self._woken, self._stopping, self._restored = threading.Event(), threading.Event(), threading.Event()
@@ -67,7 +67,7 @@ class Runner:
                 self._thread = threading.Thread(target=self._run, name=f"session-{self._client.id}", daemon=True)
                 self._thread.start()
 
-    def worker_for_reading(self) -> Worker | None:
+    def worker_for_reading(self) -> Reconstructor | None:
         """A resting session's volume is built again first, for as long as a reader can be expected to wait."""
         self._used_s = time.monotonic()
         if self._is_resting:
@@ -111,12 +111,12 @@ class Runner:
 
     def _work(self) -> bool:
         """Returns whether it stopped for being idle."""
-        plan, budget = self._client.plan(), self._resources.budget
-        while not self._try_to_reserve(size := memory_bytes(plan)):
+        plan, budget, settings = self._client.plan(), self._resources.budget, self._resources.settings
+        while not self._try_to_reserve(size := local_bytes(plan, settings)):
             if self._stopping.wait(_RETRY_S):
                 return False
         try:
-            self._worker = Worker(self._client.folder, plan)
+            self._worker = start(self._client.folder, plan, settings)
             while not self._stopping.is_set():
                 report = self._step(self._worker)
                 if report and (report.caught_up or report.complete):
@@ -128,7 +128,9 @@ class Runner:
                         return True
             return False
         finally:
-            self._worker = None
+            worker, self._worker = self._worker, None
+            if worker:
+                worker.close()
             budget.give_back(size)
 
     def _try_to_reserve(self, size: int) -> bool:
@@ -139,13 +141,13 @@ class Runner:
             return False
         return True
 
-    def _step(self, worker: Worker) -> Report | None:
+    def _step(self, worker: Reconstructor) -> Report | None:
         self._woken.clear()
         try:
-            report = worker.advance(self._client.journal.tally.end)
-            self._client.on_report(report)
+            if report := worker.advance(self._client.journal.tally.end):
+                self._client.on_report(report)
         except OSError as error:
-            self._client.on_delay(storage_error(error))
+            self._client.on_delay(storage_error(error) if error.errno else ReconError("engine_unavailable", str(error)))
             self._stopping.wait(_RETRY_S)
             return None
         return report

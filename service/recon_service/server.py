@@ -13,6 +13,7 @@ import uvicorn
 from recon_core.contract.errors import ReconError
 from recon_core.warmup import warm_up
 from recon_service.app import create_app
+from recon_service.ray_engine import cluster
 from recon_service.registry import Registry
 from recon_service.retention import keep_tidy
 from recon_service.settings import Settings
@@ -26,8 +27,14 @@ class Server(uvicorn.Server):
     def __init__(self, settings: Settings, prepare: Callable[[], None] = warm_up) -> None:
         _check_certificate(settings)
         self._listener = _bind(settings)
+
+        def prepare_engine() -> None:
+            prepare()  # with Ray too, since actors on this machine load the same cache
+            if settings.engine == "ray":
+                cluster.connect(settings.ray_address)
+
         try:
-            self._registry = Registry(settings, prepare)
+            self._registry = Registry(settings, prepare_engine)
         except BaseException:
             self._listener.close()
             raise
@@ -66,6 +73,8 @@ class Server(uvicorn.Server):
             finally:
                 stopping.set()
                 tidier.join()
+        if self._registry.settings.engine == "ray":
+            cluster.disconnect()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.state.stopping = True

@@ -20,6 +20,7 @@ from recon_core.planning import make_plan
 from recon_core.stages.track import Track
 from recon_service import intake
 from recon_service.bell import Bell
+from recon_service.engine import Reconstructor
 from recon_service.metrics import VIEWS_RECONSTRUCTED
 from recon_service.runner import Resources, Runner
 from recon_service.storage.journal import Journal
@@ -28,7 +29,7 @@ from recon_service.storage.records import Checkpoint, Outcome, SessionRecord
 from recon_service.volume import planes
 from recon_service.volume.layout import SLAB, Chunk, Layout
 from recon_service.volume.store import FOLDER_NAME, VolumeStore
-from recon_service.worker import Report, Worker
+from recon_service.worker import Report
 
 _log = logging.getLogger(__name__)
 Dismiss = Callable[[ReconError], None]
@@ -232,7 +233,7 @@ class Session:
         outcome.save(self.folder)
         return outcome
 
-    def _worker(self) -> Worker | None:
+    def _worker(self) -> Reconstructor | None:
         return None if self._outcome else self._runner.worker_for_reading()
 
     def _store(self) -> VolumeStore:

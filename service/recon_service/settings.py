@@ -3,7 +3,7 @@
 import ipaddress
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import psutil
 from pydantic import (
@@ -55,6 +55,11 @@ class Settings(BaseSettings):
     port: int = Field(8000, ge=0, le=65535)
     data: Path = Path("liverecon-data")
 
+    engine: Literal["embedded", "ray"] = "embedded"
+    ray_address: str | None = None
+    slabs: PositiveInt = 1
+    slab_cpus: float = Field(0.25, ge=0)
+
     token: SecretStr | None = None
     read_token: SecretStr | None = None
     allow_no_token: bool = False
@@ -90,6 +95,8 @@ class Settings(BaseSettings):
                 f"on {self.host}, anyone who reaches this machine could read and delete scans; set LIVERECON_TOKEN, "
                 "or pass --allow-no-token"
             )
+        if self.engine != "ray" and (self.ray_address or self.slabs > 1):
+            raise ValueError("--ray-address and --slabs need --engine ray")
         if bool(self.tls_cert) != bool(self.tls_key):
             raise ValueError("TLS needs both --tls-cert and --tls-key")
         return self

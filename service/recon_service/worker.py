@@ -10,6 +10,7 @@ from recon_core.contract.geometry import Floats, Grid, Image, Region
 from recon_core.pipeline import Pipeline
 from recon_core.stages.track import Track
 from recon_service.follower import Follower
+from recon_service.slabs import slab_plan
 from recon_service.storage.records import Bookmark, Checkpoint
 from recon_service.volume import planes
 from recon_service.volume.layout import SLAB, Layout
@@ -32,12 +33,12 @@ class Report:
 
 
 class Worker:
-    """`advance` is for one thread; any thread may read."""
+    """`advance` is for one thread; any thread may read. With a `slab`, it makes only those slices of the volume."""
 
     _finished: bool
 
-    def __init__(self, folder: Path, plan: Plan) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, plan: Plan, slab: range | None = None) -> None:
+        self._folder, self._slab, self._planned_grid = folder, slab, plan.grid
         self._start(plan)
 
     def advance(self, journal_end: int) -> Report:
@@ -45,7 +46,8 @@ class Worker:
         before, complete = self._contents(), self._finished
         self._store_final_slabs()
         if complete:
-            self._store().write_metadata(self._pipeline.plan.spec.name)
+            if not self._slab:
+                self._store().write_metadata(self._pipeline.plan.spec.name)
         elif self._follower.ended:
             if second_pass := self._pipeline.finish():
                 self._start(second_pass)
@@ -56,7 +58,7 @@ class Worker:
         algorithm = self._pipeline.algorithm
         return Report(
             algorithm.plan.algorithm,
-            algorithm.grid,
+            self._grid(),
             self._pipeline.views_taken,
             self._final_slices(),
             (self._stored.start, self._stored.stop),
@@ -70,7 +72,8 @@ class Worker:
     def read(self, region: Region) -> Image:
         algorithm = self._pipeline.algorithm
         if not isinstance(algorithm, Helical):
-            return algorithm.read(region)
+            below, (z, y, x) = self._slab.start if self._slab else 0, region
+            return algorithm.read((slice(z.start - below, z.stop - below), y, x))
         values = algorithm.read(region)  # first, since slices count as stored before they are released
         return self._store().read_over(values, region, self._stored)
 
@@ -79,9 +82,15 @@ class Worker:
         with algorithm.lock:
             return planes.sample(algorithm.grid, self.read, points)
 
+    def close(self) -> None:
+        """It holds nothing but memory."""
+
+    def _grid(self) -> Grid:
+        return self._planned_grid if self._slab else self._pipeline.algorithm.grid
+
     def _start(self, plan: Plan) -> None:
         self._warnings, self._bookmark, self._stored = Warnings(), Bookmark(), range(0)
-        self._pipeline, self._finished = Pipeline(plan, self._warnings), False
+        self._pipeline, self._finished = Pipeline(slab_plan(plan, self._slab), self._warnings), False
         if isinstance(self._pipeline.algorithm, Helical) and (saved := Checkpoint.load(self._folder)):
             self._warnings.update(saved.warnings)
             self._pipeline.track = saved.track
@@ -98,11 +107,12 @@ class Worker:
 
     def _final_slices(self) -> tuple[int, int]:
         algorithm = self._pipeline.algorithm
-        return (0, algorithm.grid.shape[0]) if self._finished else algorithm.final_slices
+        made = self._slab or range(algorithm.grid.shape[0])
+        return (made.start, made.stop) if self._finished else algorithm.final_slices
 
     def _store(self) -> VolumeStore:
         pipeline = self._pipeline
-        layout = Layout(pipeline.algorithm.grid, pipeline.plan.spec.volume.size.z == "open")
+        layout = Layout(self._grid(), pipeline.plan.spec.volume.size.z == "open")
         return VolumeStore(self._folder / FOLDER_NAME, layout)
 
     def _storable(self) -> range:
@@ -116,7 +126,7 @@ class Worker:
         if storable == self._stored:
             return
         slabs = [start // SLAB for start in storable[::SLAB] if start not in self._stored]
-        store.write_slabs(slabs, algorithm.read)
+        store.write_slabs(slabs, self.read)
         if self._finished or not isinstance(algorithm, Helical):
             self._stored = storable
             return

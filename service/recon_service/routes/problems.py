@@ -32,6 +32,7 @@ _STATUS_BY_CODE = {
     "newer_format": 409,
     "too_large": 413,
     "storage_failed": 503,
+    "engine_unavailable": 503,
     "storage_full": 507,
 }
 

@@ -1,0 +1,46 @@
+"""Connects to Ray, or starts one for this service alone."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from unittest import mock
+
+from recon_core.contract.errors import ReconError
+
+_OBJECT_STORE_BYTES = 256 * 2**20
+
+
+@contextmanager
+def private_ray() -> Iterator[None]:
+    """Within it, a Ray that is started listens on loopback and talks to no one. Enter it before Ray is imported."""
+    os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+    # Even with the dashboard and usage reports off, the dashboard's process asks cloud metadata servers where it is.
+    with mock.patch("ray._private.node.Node.start_api_server"):
+        yield
+
+
+def connect(address: str | None) -> None:
+    if not find_spec("ray"):
+        raise ReconError("extra_missing", "--engine ray needs the extra: install liverecon with [ray]")
+    if address is None:
+        with private_ray():
+            import ray
+
+            ray.init(
+                "local", include_dashboard=False, object_store_memory=_OBJECT_STORE_BYTES, logging_level=logging.ERROR
+            )
+        return
+    import ray
+
+    try:
+        ray.init(address, logging_level=logging.ERROR)
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise ReconError("ray_unreachable", f"cannot join Ray at {address}: {error}") from None
+
+
+def disconnect() -> None:
+    import ray
+
+    ray.shutdown()
