@@ -9,13 +9,15 @@ demo: $(VENV)/.has-run
 	$(BIN)/liverecon demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -c "from recon_core.warmup import warm_up; warm_up()"  # compiles once, for all test processes
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker-compose.yml
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks
