@@ -141,7 +141,7 @@ def test_rtk_with_a_tilt_goes_by_its_matrices(tmp_path):
         (read_rtk, RTK.replace(">800<", ">0<"), "parallel"),
         (read_rtk, RTK[:-20], "not valid XML"),
     ],
-    ids=lambda value: str(value)[-20:],
+    ids=lambda value: getattr(value, "__name__", value)[-20:],
 )
 def test_what_cannot_be_represented_is_refused_by_name(tmp_path, read, text, said):
     with pytest.raises(InputError, match=said):
