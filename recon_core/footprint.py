@@ -12,7 +12,7 @@ def memory_bytes(plan: Plan) -> int:
     cone, (slices, height, width) = plan.cone, plan.grid.shape
     pixels = (height + 7) * (width + 7)
     frame = max(math.prod(plan.spec.scanner.detector.frame_shape), (cone.rows + 5) * cone.columns)
-    batches = 8 * max(min(64 * frame, 2**22), 2 * frame) + 16 * pixels
+    batches = 8 * max(min(64 * frame, 2**23), 2 * frame) + 16 * pixels
     if plan.spec.scan.kind == "circular":
         missing_side = 90 * cone.rows * 13 * cone.long_edge_mm / max(cone.short_edge_mm, 6 * cone.pixel_u_mm)
         return 4 * int(

@@ -14,7 +14,7 @@ from recon_core.stages.signal import Calibration
 from recon_core.stages.table_track import TableTrack
 from recon_core.stages.track import Track
 
-_BATCH_PIXELS = 2**22
+_BATCH_PIXELS = 2**23
 
 
 class Pipeline:

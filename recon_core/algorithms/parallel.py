@@ -10,8 +10,9 @@ from recon_core.algorithms.base import Plan
 from recon_core.algorithms.helical import Helical
 from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image
-from recon_core.kernels import parallel_beam as beam
+from recon_core.kernels import parallel_rays as rays
 from recon_core.kernels.packed_views import ROWS_BELOW, pairs_for
+from recon_core.kernels.parallel_beam import backproject_directions
 from recon_core.kernels.pool import parallel_ranges
 from recon_core.kernels.vector import LANES
 from recon_core.stages.helix import HelixView
@@ -103,38 +104,37 @@ class Parallel(Helical):
         )
 
     def _setup(self) -> Image:
-        cone, setup = self.plan.cone, np.empty(beam.SETUP_SIZE, np.float32)
+        cone, setup = self.plan.cone, np.empty(rays.SETUP_SIZE, np.float32)
         slice_mm = self.plan.grid.voxel_mm[0]
-        setup[beam.RADIUS], setup[beam.COLUMNS_PER_MM] = cone.source_axis_mm, 1 / (cone.pixel_u_mm * cone.to_axis)
-        setup[beam.PAIRS_PER_SLICE] = cone.source_detector_mm * slice_mm / (2 * cone.pixel_v_mm)
-        setup[beam.CENTER_PAIR] = (ROWS_BELOW - cone.v_mm[0] / cone.pixel_v_mm) / 2
-        setup[beam.MIDDLE_PAIR] = (ROWS_BELOW + (cone.rows - 1) / 2) / 2
+        setup[rays.RADIUS], setup[rays.COLUMNS_PER_MM] = cone.source_axis_mm, 1 / (cone.pixel_u_mm * cone.to_axis)
+        setup[rays.PAIRS_PER_SLICE] = cone.source_detector_mm * slice_mm / (2 * cone.pixel_v_mm)
+        setup[rays.CENTER_PAIR] = (ROWS_BELOW - cone.v_mm[0] / cone.pixel_v_mm) / 2
+        setup[rays.MIDDLE_PAIR] = (ROWS_BELOW + (cone.rows - 1) / 2) / 2
         # The PI window may use the whole detector, and fades in the row beyond it.
-        setup[beam.HALF_PAIRS] = cone.rows / 4 + 0.5 * self._pi_window
-        setup[beam.TAPER_PAIRS] = 0.5 if self._pi_window else (1 - _FLAT_PART) * cone.rows / 4
-        setup[beam.RAMP_SLICES] = cone.row_mm / slice_mm / 2
+        setup[rays.HALF_PAIRS] = cone.rows / 4 + 0.5 * self._pi_window
+        setup[rays.TAPER_PAIRS] = 0.5 if self._pi_window else (1 - _FLAT_PART) * cone.rows / 4
+        setup[rays.RAMP_SLICES] = cone.row_mm / slice_mm / 2
         return setup
 
     def _backproject(
         self, by_direction: Sequence[Sequence[ParallelView]], low_mm: float, count: int
     ) -> list[Image | None]:
-        cone, pixels, depth = self.plan.cone, self.pixels, -(-count // LANES) * LANES
-        totals, least = aligned_zeros(pixels.count * depth), aligned_zeros(pixels.count * depth)
-        least += 1
+        cone, pixels, blocks = self.plan.cone, self.pixels, -(-count // LANES)
+        totals = aligned_zeros(pixels.count * blocks * LANES).reshape(pixels.tiles, blocks, -1)
+        least = np.ones((pixels.tiles, blocks, LANES), np.float32)
         for start in range(0, len(by_direction), _DIRECTIONS_PER_PASS):
-            self._add_directions(by_direction[start : start + _DIRECTIONS_PER_PASS], low_mm, depth, totals, least)
-        covered = least.reshape(-1, depth).min(axis=0) > 1e-6
-        by_slice = totals.reshape(-1, depth).T * np.float32(
-            math.pi / (self._directions * cone.pixel_u_mm * cone.to_axis)
-        )
+            self._add_directions(by_direction[start : start + _DIRECTIONS_PER_PASS], low_mm, totals, least)
+        covered = least.min(axis=0).ravel() > 1e-6
+        totals *= np.float32(math.pi / (self._directions * cone.pixel_u_mm * cone.to_axis))
+        by_slice = totals.reshape(pixels.tiles, blocks, -1, LANES).transpose(1, 3, 0, 2).reshape(-1, pixels.count)
         return [pixels.as_slice(by_slice[k]) if covered[k] else None for k in range(count)]
 
     def _add_directions(
-        self, groups: Sequence[Sequence[ParallelView]], low_mm: float, depth: int, totals: Image, least: Image
+        self, groups: Sequence[Sequence[ParallelView]], low_mm: float, totals: Image, least: Image
     ) -> None:
         cone, pixels, setup = self.plan.cone, self.pixels, self._setup()
         views = [view for group in groups for view in group]
-        values, starts = np.concatenate([view.values for view in views]), np.cumsum([0, *map(len, groups)])
+        values, starts = np.stack([view.values for view in views]), np.cumsum([0, *map(len, groups)])
         sources = np.stack([view.rises_mm + np.float32(view.z_mm - low_mm) for view in views]) / np.float32(
             self.plan.grid.voxel_mm[0]
         )
@@ -144,8 +144,8 @@ class Parallel(Helical):
         ).astype(np.float32)
 
         def backproject(first: int, stop: int) -> None:
-            beam.backproject_directions(
-                totals, least, depth, pixels.x_mm, pixels.y_mm, first, stop, values, pairs_for(cone.rows),
+            backproject_directions(
+                totals, least, pixels.x_mm, pixels.y_mm, first, stop, values, pairs_for(cone.rows),
                 sources.astype(np.float32), bearings, starts, setup, cone.curved, self._pi_window, self.permutes,
             )  # fmt: skip
 

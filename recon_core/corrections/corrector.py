@@ -70,15 +70,16 @@ class Corrector:
     def correct(self, exposures: Sequence[Exposure]) -> list[View]:
         """In order, without those that cannot be used."""
         masked = [(exposure, self._bad_pixels(exposure.reference)) for exposure in exposures]
-        usable = []
-        for exposure, result in zip(exposures, parallel_map(lambda each: self._cleaned(*each), masked), strict=True):
+        usable, pixels = [], self._cone.rows * self._cone.columns
+        results = parallel_map(lambda each: self._cleaned(*each), masked, pixels_each=pixels)
+        for exposure, result in zip(exposures, results, strict=True):
             self._faults.add(exposure.header.index, result)
             if result.values is not None:
                 self._plausibility.check(result.values, self._cone.long_side)
                 if self._rings:
                     self._rings.apply(result.values)
                 usable.append((exposure, result.values))
-        views = [view for view in parallel_map(lambda each: self._placed(*each), usable) if view]
+        views = [view for view in parallel_map(lambda each: self._placed(*each), usable, pixels_each=pixels) if view]
         if len(views) < len(usable):
             self._misplaced += len(usable) - len(views)
             self._warn(

@@ -26,19 +26,21 @@ def pairs_for(rows: int) -> int:
     return (rows + 2 * ROWS_BELOW + 1) // 2
 
 
-def packed(values: Image, pairs: int) -> Image:
-    """Lay out `values` [row, column]. With no pairs, for a fan beam, there is one value to a column.
+def packed_size(columns: int, pairs: int) -> int:
+    return (columns + 2) * max(2 * pairs, 1) + 2 * GUARD
+
+
+def pack(values: Image, pairs: int, out: Image, *, first_row: int = 0, mirrored: bool = False) -> None:
+    """Lay out `values` [row, column] from `first_row` on. With no pairs, for a fan beam, a column has one value.
 
     The edge rows are repeated, two below and at least two above, and so is each edge column once, because a pixel
     reaches half its size past its center.
     """
-    out = np.empty((values.shape[1] + 2) * max(2 * pairs, 1) + 2 * GUARD, np.float32)
-    _pack(np.ascontiguousarray(values, np.float32), out, pairs)
-    return out
+    _pack(np.ascontiguousarray(values, np.float32), pairs, first_row, mirrored, out)
 
 
 @kernel
-def _pack(values: Image, out: Image, pairs: int) -> None:
+def _pack(values: Image, pairs: int, first_row: int, mirrored: bool, out: Image) -> None:
     rows, columns = values.shape
     stride = max(2 * pairs, 1)
     if not pairs:
@@ -46,7 +48,8 @@ def _pack(values: Image, out: Image, pairs: int) -> None:
             out[GUARD + column] = values[rows // 2, min(max(column - 1, 0), columns - 1)]
     for block in range(0, columns + 2, 16):  # sixteen columns at a time stay in the cache while they are transposed
         for row in range(2 * pairs):
-            line, at = values[min(max(row - ROWS_BELOW, 0), rows - 1)], GUARD + (row & 1) * pairs + (row >> 1)
+            source = min(first_row + max(row - ROWS_BELOW, 0), rows - 1)
+            line, at = values[rows - 1 - source if mirrored else source], GUARD + (row & 1) * pairs + (row >> 1)
             for column in range(block, min(block + 16, columns + 2)):
                 out[np.uint64(at + column * stride)] = line[np.uint64(min(max(column - 1, 0), columns - 1))]
     out[:GUARD] = 0

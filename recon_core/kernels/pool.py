@@ -17,6 +17,7 @@ from recon_core.contract.errors import InputError
 T = TypeVar("T")
 R = TypeVar("R")
 _NICENESS = 10
+_FEW_PIXELS = 2**14  # smaller work is mostly Python, and threads would only pass the GIL back and forth
 
 
 @cache
@@ -45,9 +46,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads
 
 
-def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def parallel_map(function: Callable[[T], R], items: Sequence[T], pixels_each: int = _FEW_PIXELS) -> list[R]:
     """`function` must not use the pool itself."""
-    if len(items) < 2 or thread_count() == 1:
+    if len(items) < 2 or thread_count() == 1 or pixels_each < _FEW_PIXELS:
         return [function(item) for item in items]
     queue, results = iter(enumerate(items)), dict[int, R]()
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,22 +10,16 @@ from numpy.typing import NDArray
 from recon_core.contract.geometry import Cone, Floats, Grid, Image, Region, shape_of
 from recon_core.kernels import cone_beam, locating
 from recon_core.kernels.locating import TILE, TILE_SIDE
-from recon_core.kernels.packed_views import ROWS_BELOW, packed, pairs_for
+from recon_core.kernels.packed_views import ROWS_BELOW, pack, packed_size, pairs_for
 from recon_core.kernels.pool import parallel_map, parallel_ranges
 from recon_core.kernels.vector import LANES
 from recon_core.stages.tiles import aligned_zeros, place_of, tiled, tiled_positions_mm
 from recon_core.stages.view import View
 
 T = TypeVar("T")
-Batch = list[tuple[Image, Image, tuple[int, int, bool]]]
+_Packed = tuple[Image, Image, tuple[int, int, bool]]
+Batch = list[_Packed]
 _SLACK_VOXELS = 1e-6  # so that rounding does not decide about a voxel exactly on the field's edge
-
-
-@dataclass(frozen=True)
-class _Packed:
-    values: Image
-    place: Image
-    layout: tuple[int, int, bool]
 
 
 class Backprojector:
@@ -40,7 +33,7 @@ class Backprojector:
         self.grid = grid
         self._squared, self._permutes = power == 2, permutes
         slices, self._tiles_across = grid.shape[0], -(-grid.shape[2] // TILE_SIDE)
-        self._is_fan = cone.rows == 1
+        self._is_fan, self._view_pixels = cone.rows == 1, cone.rows * cone.columns
         self._fold = slices // 2 if slices % 2 == 0 and slices > LANES and self._is_symmetric(cone) else 0
         whole = LANES * (2 if self._fold else 1)
         self._depth = 1 if self._is_fan else slices if slices < 3 else -(-slices // whole) * whole
@@ -79,14 +72,11 @@ class Backprojector:
 
     def prepare(self, items: Sequence[T], filtered: Callable[[T], Sequence[View]]) -> Batch:
         """Filter in parallel. This does not touch the volume, so readers need not wait for it."""
-        groups: dict[tuple[int, int, bool], list[_Packed]] = {}
-        for views in parallel_map(lambda item: [self._pack(view) for view in filtered(item)], items):
+        groups: dict[tuple[int, int, bool], list[View]] = {}
+        for views in parallel_map(filtered, items, pixels_each=self._view_pixels):
             for view in views:
-                groups.setdefault(view.layout, []).append(view)
-        return [
-            (np.stack([view.values for view in views]), np.stack([view.place for view in views]), layout)
-            for layout, views in groups.items()
-        ]
+                groups.setdefault((view.cone.columns, view.cone.rows, view.cone.curved), []).append(view)
+        return [self._packed(views, *shape) for shape, views in groups.items()]
 
     def add(self, batch: Batch) -> None:
         def add_tiles(first: int, stop: int) -> None:
@@ -145,22 +135,25 @@ class Backprojector:
         self._spans[:, 0] = np.maximum(self._spans[:, 0], np.ceil(low - _SLACK_VOXELS))
         self._spans[:, 1] = np.minimum(self._spans[:, 1], np.floor(high + _SLACK_VOXELS) + 1)
 
-    def _pack(self, view: View) -> _Packed:
-        cone, images = view.cone, [view.values]
-        if self._fold:
-            skip = max(cone.rows // 2 - 1, 0)
-            images = [view.values[skip:], view.values[::-1][skip:]]
-            cone = replace(cone, rows=cone.rows - skip, offset_v_mm=skip * cone.pixel_v_mm / 2)
-        pairs = 0 if self._is_fan else pairs_for(cone.rows)
+    def _packed(self, views: Sequence[View], columns: int, rows: int, curved: bool) -> _Packed:
+        first_row = max(rows // 2 - 1, 0) if self._fold else 0
+        pairs = 0 if self._is_fan else pairs_for(rows - first_row)
+        values = np.empty((len(views), 2 if self._fold else 1, packed_size(columns, pairs)), np.float32)
+
+        def fill(n: int) -> None:
+            for half, out in enumerate(values[n]):
+                pack(views[n].values, pairs, out, first_row=first_row, mirrored=half == 1)
+
+        parallel_map(fill, range(len(views)), pixels_each=rows * columns)
+        places = np.array([self._place(view, first_row) for view in views], np.float32)
+        return values.reshape(len(views), -1), places, (columns + 2, pairs, curved)
+
+    def _place(self, view: View, first_row: int) -> Floats:
+        cone, grid, place = view.cone, self.grid, place_of(view.cone, view.angle_rad)
         pairs_per_mm = 1 / (2 * cone.pixel_v_mm * cone.to_axis)
-        place = place_of(cone, view.angle_rad)
         place[locating.PAIR_SCALE] = (
-            self.grid.first_mm[0] + self._fold * self.grid.voxel_mm[0] - cone.source_z_mm
+            grid.first_mm[0] + self._fold * grid.voxel_mm[0] - cone.source_z_mm
         ) * pairs_per_mm
-        place[locating.PAIR_AT_CENTER] = (ROWS_BELOW - cone.v_mm[0] / cone.pixel_v_mm) / 2
-        place[locating.PAIR_STEP] = self.grid.voxel_mm[0] * pairs_per_mm
-        return _Packed(
-            np.concatenate([packed(image, pairs) for image in images]),
-            place.astype(np.float32),
-            (cone.columns + 2, pairs, cone.curved),
-        )
+        place[locating.PAIR_AT_CENTER] = (ROWS_BELOW - first_row - cone.v_mm[0] / cone.pixel_v_mm) / 2
+        place[locating.PAIR_STEP] = grid.voxel_mm[0] * pairs_per_mm
+        return place

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon_core.contract.geometry import Cone, Floats, Image, centers
 from recon_core.contract.spec import FilterName
-from recon_core.kernels.packed_views import packed, pairs_for
+from recon_core.kernels.packed_views import pack, packed_size, pairs_for
 from recon_core.kernels.parallel_beam import rebin_parallel
 from recon_core.kernels.pool import parallel_map
 from recon_core.stages.filters import ramp_filter
@@ -91,4 +91,7 @@ class ParallelRebinner:
         at_view = np.interp(middle_rad + self._sense * self._fan_rad, self._progress, np.arange(len(fans)))
         rows = np.empty((self._cone.rows, len(at_view)), np.float32)
         rebin_parallel(fans, at_view.astype(np.float32), self._columns, rows)
-        return packed(ramp_filter(rows, self._filter), pairs_for(self._cone.rows))
+        pairs = pairs_for(self._cone.rows)
+        packed = np.empty(packed_size(len(at_view), pairs), np.float32)
+        pack(ramp_filter(rows, self._filter), pairs, packed)
+        return packed

@@ -1,18 +1,23 @@
 // One panel: it keeps its plane loaded, and draws it to scale with the crosshair, the box and a ruler.
 
 import { getPlane, loader, sessionPath } from "./api.js";
+import { isOver } from "./badges.js";
 import { AXIS_COLORS } from "./cuts.js";
 import { el, freshContext, short } from "./dom.js";
 import { autoWindow, paint } from "./gray.js";
 import { along, dot } from "./view.js";
+
+const REST_PER_LOAD = 10, LONGEST_REST_MS = 5000;
 
 export class Plane {
   #plane = null;
   #picture = el("canvas");
   #painted = {};
   #drawn = "";
+  #revision;
+  #restsUntil = 0;
 
-  /** The `leading` plane sets the automatic window. */
+  /** The `leading` plane sets the automatic window, and is always fresh. The others rest after a slow load. */
   constructor(view, cut, signal, leading) {
     Object.assign(this, { view, cut });
     this.canvas = el("canvas", { tabIndex: 0, role: "img", "aria-label": `${cut.title} plane` });
@@ -21,13 +26,16 @@ export class Plane {
     this.node = el("section", { className: "plane" }, el("div", { className: "row" }, title, ...cut.controls), this.canvas);
     const load = loader(signal, async () => {
       const [{ query, ...place }, { id, views_reconstructed }] = [cut.request(), view.status];
+      const start = performance.now();
       this.#plane = { ...place, ...(await getPlane(`${sessionPath(id)}/slice?format=npy&${query}`, { signal })) };
+      if (!leading) this.#restsUntil = start + Math.min(REST_PER_LOAD * (performance.now() - start), LONGEST_REST_MS);
       if (leading && view.autoWindow) view.set({ window: autoWindow(this.#plane.values) ?? view.window });
       this.draw();
       this.canvas.dataset.views = views_reconstructed;
     });
     view.onChange(() => {
-      if (view.size[2] && !this.node.hidden) load(`${cut.request().query} ${view.status.revision} ${leading && view.autoWindow}`);
+      if (performance.now() >= this.#restsUntil || isOver(view.status)) this.#revision = view.status.revision;
+      if (view.size[2] && !this.node.hidden) load(`${cut.request().query} ${this.#revision} ${leading && view.autoWindow}`);
       this.draw();
     });
     new ResizeObserver(() => view.status && this.draw()).observe(this.canvas);

@@ -12,7 +12,7 @@ import { Plane } from "./plane.js";
 import { toolbar } from "./toolbar.js";
 import { View } from "./view.js";
 
-const LIVE_MS = 150, BEHIND_MS = 1200, QUIET_MS = 1500;
+const LIVE_MS = 150, BEHIND_MS = 2500, QUIET_MS = 1500;
 const FAR_BEHIND_VIEWS = 48;
 
 export function showScan(page, signal, id) {

@@ -10,8 +10,6 @@ from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Floats, Grid, Image, Pixels, centers
 from recon_service.volume.layout import SLAB, Reader
 
-_BLOCK = 2 * SLAB
-
 
 def axis_plane(grid: Grid, read: Reader, axis: int, index: int | None) -> Image:
     size = grid.shape[axis]
@@ -52,7 +50,7 @@ def sample(grid: Grid, read: Reader, points: Floats) -> Image:
     sizes = np.array(grid.shape)[:, None]
     inside = np.flatnonzero(((flat >= -0.5) & (flat < sizes - 0.5)).all(axis=0))
     flat = np.clip(flat[:, inside], 0, sizes - 1)
-    cells = flat.astype(np.int64) // _BLOCK
+    cells = flat.astype(np.int64) // SLAB
     blocks = (cells[0] << 32) + (cells[1] << 16) + cells[2]
     order = np.argsort(blocks, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(order) else ():
