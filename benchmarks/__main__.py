@@ -13,6 +13,7 @@ NAMES = (
     "soak",
     "in_plane",
     "helical",
+    "ray_engine",
     "accuracy",
     "helical_accuracy",
     "paper",

@@ -1,9 +1,12 @@
 """Helical scans through the service at 512 x 512, and a belt that runs ten times as long."""
 
 import math
+import re
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -56,30 +59,43 @@ def _belt(job: Job, turns: int) -> Iterator[Wire]:
 
 
 def _long_run(job: Job, turns: int) -> None:
-    with service() as started, started.stream(started.create(job.spec)) as stream:
-        start_s = time.monotonic()
-        send_paced(stream, _belt(job, turns), None)
+    """The pace is taken from the second turn on, since the first completes few planes."""
+    per_turn = job.views // _TURNS
+    with service() as started, started.stream(session := started.create(job.spec)) as stream:
+
+        def reached(views: int) -> tuple[float, int]:
+            while (done := started.http.get(f"/v1/sessions/{session}").json()["views_reconstructed"]) < views:
+                time.sleep(0.1)
+            return time.monotonic(), done
+
+        with ThreadPoolExecutor(1) as scanner:
+            scanner.submit(send_paced, stream, _belt(job, turns), None)
+            (start_s, first), (stop_s, last) = reached(per_turn), reached(turns * per_turn)
         stream.send('{"type": "end"}')
         wait_for(stream, "complete")
-        rate = turns * job.views / _TURNS / (time.monotonic() - start_s)
+        length_m = turns * job.spec["scan"]["feed_mm"] / 1000
         row(
-            f"{turns} turns, {turns * job.spec['scan']['feed_mm'] / 1000:.1f} m",
-            f"{rate:.0f}",
+            f"{turns} turns, {length_m:.1f} m",
+            f"{(last - first) / (stop_s - start_s):.0f}",
             f"{started.peak_gib:.2f} GiB",
         )
 
 
+def _slices_covered(status: dict[str, Any]) -> int:
+    missed = re.search(r"did not cover (\d+)", str(status["warnings"]))
+    return int(status["final_slices"][1]) - (int(missed[1]) if missed else 0)
+
+
 def run() -> None:
+    reference_updates = reference_job().views * voxels_in_field(reference_job().spec)
     with service() as started:
-        fdk_rate = (
-            reference_job().views * voxels_in_field(reference_job().spec) / started.run(reference_job()).complete_s
-        )
         head("Scanner", "Algorithm", "Views/s", "Slices/s", "Delay", "Useful updates/s", "over FDK's")
         for name, feed_mm in (("medical", 30), ("baggage", 68), ("pi_plane", 64), ("wfbp", 32)):
             job = steady_job(name, feed_mm)
-            flat_out = started.run(job)
+            before, flat_out, after = (started.run(each) for each in (reference_job(), job, reference_job()))
+            fdk_rate = 2 * reference_updates / (before.complete_s + after.complete_s)
             paced = started.run(job, 0.8 * job.views / flat_out.complete_s)
-            slices, seconds = flat_out.status["final_slices"][1], flat_out.complete_s
+            slices, seconds = _slices_covered(flat_out.status), flat_out.complete_s
             rate = useful_updates(job, slices) / seconds
             row(
                 name, f"`{job.spec['algorithm']}`", f"{job.views / seconds:.0f}", f"{slices / seconds:.1f}",
@@ -87,5 +103,5 @@ def run() -> None:
             )  # fmt: skip
     print()
     head("Baggage belt", "Views/s", "Peak memory")
-    for turns in (3, 30):
+    for turns in (4, 40):
         _long_run(steady_job("baggage", 68), turns)

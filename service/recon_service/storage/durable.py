@@ -2,9 +2,17 @@
 
 import errno
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
+
+
+def start_writeback(descriptor: int, offset: int, size: int) -> None:
+    """Let the disk begin now, beside other work, and not at the sync. This alone makes nothing durable."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
 
 
 def sync_path(path: Path) -> None:

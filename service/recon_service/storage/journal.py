@@ -15,11 +15,12 @@ from recon_core.contract.errors import ReconError
 from recon_service.bell import Bell
 from recon_service.metrics import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.storage import journal_format as layout
-from recon_service.storage.durable import storage_error, sync_path
+from recon_service.storage.durable import start_writeback, storage_error, sync_path
 from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, Kind, Tally
 
 JOURNAL, MARK = "journal", "journal.mark"
 _PARTS_PER_WRITE = 512  # under every system's IOV_MAX
+_BYTES_PER_WRITE = 2**21
 _log = logging.getLogger(__name__)
 
 
@@ -173,10 +174,15 @@ class Journal:
 
 
 def _write_all(descriptor: int, parts: Sequence[bytes]) -> None:
-    for start in range(0, len(parts), _PARTS_PER_WRITE):
-        group = parts[start : start + _PARTS_PER_WRITE]
-        written = os.writev(descriptor, group)
-        if written < sum(map(len, group)):
-            rest = memoryview(b"".join(group))[written:]
-            while rest:
-                rest = rest[os.write(descriptor, rest) :]
+    group, size = list[bytes](), 0
+    for count, part in enumerate(parts, 1):
+        group.append(part)
+        size += len(part)
+        if size >= _BYTES_PER_WRITE or len(group) == _PARTS_PER_WRITE or count == len(parts):
+            if (written := os.writev(descriptor, group)) < size:
+                rest = memoryview(b"".join(group))[written:]
+                while rest:
+                    rest = rest[os.write(descriptor, rest) :]
+            if count < len(parts):
+                start_writeback(descriptor, os.lseek(descriptor, 0, os.SEEK_CUR) - size, size)
+            group, size = [], 0

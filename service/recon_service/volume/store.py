@@ -1,7 +1,6 @@
 """A volume on disk."""
 
 import itertools
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region, shape_of
 from recon_core.kernels.pool import parallel_map
 from recon_core.kernels.pyramid import halve
-from recon_service.storage.durable import replace_file, sync_path
+from recon_service.storage.durable import replace_file, start_writeback, sync_path
 from recon_service.volume.layout import SLAB, Chunk, Layout, Reader
 
 FOLDER_NAME = "volume.zarr"
@@ -104,10 +103,9 @@ class VolumeStore:
         path = self.root / chunk.key
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
-            file.write(self.layout.encode(chunk.level, values))
-            if hasattr(os, "posix_fadvise"):  # starts the write to disk now, beside the work, and not at the sync
-                file.flush()
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            size = file.write(self.layout.encode(chunk.level, values))
+            file.flush()
+            start_writeback(file.fileno(), 0, size)
 
 
 def _plane_of(chunk: Chunk, side: int) -> Region:
