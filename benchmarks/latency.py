@@ -1,5 +1,7 @@
 """The wait after the last view, for a scan fed at 80% of its top rate."""
 
+from statistics import median
+
 from benchmarks.harness import head, job_of, row, service
 from benchmarks.in_plane import DISPLACED
 from benchmarks.jobs import variant
@@ -10,10 +12,11 @@ def run() -> None:
     with service() as started:
         for algorithm, arc_deg, detector in (("fdk", 360, {}), ("displaced", 360, DISPLACED), ("arc_rows", 200, {})):
             job = job_of(variant(360, arc_deg, detector, algorithm=algorithm))
-            paced = started.run(job, 0.8 * job.views / started.run(job).complete_s)
-            waits_s = paced.readable_s - paced.sent_s, paced.complete_s - paced.sent_s
-            row(
-                f"`{algorithm}`",
-                f"{paced.sent_s:.1f} s",
-                *(f"{wait_s:.2f} s, {wait_s / paced.sent_s:.1%}" for wait_s in waits_s),
+            views_per_s = 0.8 * job.views / median(started.run(job).complete_s for _ in range(3))
+            paced = [started.run(job, views_per_s) for _ in range(3)]
+            scan_s = median(each.sent_s for each in paced)
+            waits_s = (
+                median(each.readable_s - each.sent_s for each in paced),
+                median(each.complete_s - each.sent_s for each in paced),
             )
+            row(f"`{algorithm}`", f"{scan_s:.1f} s", *(f"{wait_s:.2f} s, {wait_s / scan_s:.1%}" for wait_s in waits_s))

@@ -1,7 +1,7 @@
 """More threads, more scans, more views, more voxels."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
+from statistics import median
 
 from benchmarks.harness import head, job_of, row, service
 from benchmarks.jobs import variant
@@ -9,16 +9,16 @@ from benchmarks.jobs import variant
 
 def run() -> None:
     head("Change", "Result")
-    job = job_of(variant(120))
-    with service(threads=1) as started:
-        one_thread_s = started.run(job).complete_s
-    with service(threads=2) as started, ThreadPoolExecutor(4) as scanners:
-        alone_s = min(started.run(job).complete_s for _ in range(2))
-        start_s = time.monotonic()
-        list(scanners.map(started.run, [job] * 4))
-        together_s = time.monotonic() - start_s
-    row("two threads over one", f"{one_thread_s / alone_s:.2f} times")
-    row("four scans at once, their rate together over one's", f"{4 * alone_s / together_s:.0%}")
+    job = job_of(variant(180))
+    by_threads, by_scans = [], []
+    with service(threads=1) as narrow, service(threads=2) as started, ThreadPoolExecutor(4) as scanners:
+        for _ in range(3):
+            one_thread_s, alone_s = narrow.run(job).complete_s, started.run(job).complete_s
+            together_s = max(timing.complete_s for timing in scanners.map(started.run, [job] * 4))
+            by_threads.append(one_thread_s / alone_s)
+            by_scans.append(4 * alone_s / together_s)
+    row("two threads over one", f"{median(by_threads):.2f} times")
+    row("four scans at once, their rate together over one's", f"{median(by_scans):.0%}")
 
     runs, detector = [], {"columns": 256, "rows": 256, "pixel_u_mm": 1.6, "pixel_v_mm": 1.6}
     for views in (360, 3600):

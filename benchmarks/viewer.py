@@ -20,7 +20,7 @@ def run() -> None:
             page.wait_for_selector("canvas[data-views]")
             return session
 
-        for _ in range(3):
+        for _ in range(5):
             page.goto("about:blank")
             alone_s = started.run(job).complete_s
             ratios.append(started.run(job, session=opened()).complete_s / alone_s)
@@ -37,5 +37,5 @@ def run() -> None:
                     time.sleep(0.01)
                 lags_s.append(time.monotonic() - done_s)
     head("Viewer", "")
-    row("slows the reference job by, median of three", f"{median(ratios) - 1:.0%}")
+    row("slows the reference job by, median of five", f"{median(ratios) - 1:.0%}")
     row("from a view's backprojection to the axial plane", f"{median(lags_s):.2f} s; at most {max(lags_s):.2f} s")

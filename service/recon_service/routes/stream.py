@@ -21,7 +21,7 @@ from recon_service.session import Session
 
 router = APIRouter()
 _RETRYABLE = {"storage_full", "storage_failed"}
-_INBOX_BYTES, _INBOX_MESSAGES = 32 * 2**20, 1024
+_INBOX_BYTES, _INBOX_MESSAGES = 16 * 2**20, 1024
 _PROGRESS_S = 0.25
 _FAREWELL_S = 5.0
 _log = logging.getLogger(__name__)
