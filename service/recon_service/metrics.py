@@ -2,32 +2,19 @@
 
 import shutil
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, get_args
+from typing import get_args
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from recon_core.contract.status import State
-
-if TYPE_CHECKING:
-    from recon_service.registry import Registry
-
-_PROCESS = CollectorRegistry()
-ProcessCollector(registry=_PROCESS)
-VIEWS_RECEIVED = Counter("liverecon_views_received", "Views synced to disk.", registry=_PROCESS)
-VIEWS_RECONSTRUCTED = Counter("liverecon_views_reconstructed", "Views taken by an algorithm.", registry=_PROCESS)
-STREAM_ERRORS = Counter("liverecon_stream_errors", "Errors sent to scanners.", ["code"], registry=_PROCESS)
-SYNC_SECONDS = Histogram(
-    "liverecon_sync_seconds",
-    "Time to write and sync one group of messages.",
-    buckets=(0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3),
-    registry=_PROCESS,
-)
+from recon_service.counters import PROCESS
+from recon_service.registry import Registry
 
 
 class _Sessions(Collector):
-    def __init__(self, registry: "Registry") -> None:
+    def __init__(self, registry: Registry) -> None:
         self._registry = registry
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -57,7 +44,7 @@ class _Sessions(Collector):
             yield GaugeMetricFamily(f"liverecon_{name}", meaning, value)
 
 
-def exposition(registry: "Registry") -> bytes:
+def exposition(registry: Registry) -> bytes:
     sessions = CollectorRegistry()
     sessions.register(_Sessions(registry))
-    return generate_latest(_PROCESS) + generate_latest(sessions)
+    return generate_latest(PROCESS) + generate_latest(sessions)

@@ -20,8 +20,8 @@ from recon_core.planning import make_plan
 from recon_core.stages.track import Track
 from recon_service import intake
 from recon_service.bell import Bell
+from recon_service.counters import VIEWS_RECONSTRUCTED
 from recon_service.engine import Reconstructor
-from recon_service.metrics import VIEWS_RECONSTRUCTED
 from recon_service.runner import Resources, Runner
 from recon_service.storage.journal import Journal
 from recon_service.storage.journal_format import Tally

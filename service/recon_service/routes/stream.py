@@ -15,7 +15,7 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from recon_core.contract.errors import ReconError
 from recon_core.contract.replies import Ack, Complete, ErrorReply, ProgressReply, Ready, Reply, WarningReply
 from recon_service.bell import wait_and_clear
-from recon_service.metrics import STREAM_ERRORS
+from recon_service.counters import STREAM_ERRORS
 from recon_service.routes.common import TheRegistry
 from recon_service.session import Session
 

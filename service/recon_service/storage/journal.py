@@ -13,7 +13,7 @@ from pathlib import Path
 
 from recon_core.contract.errors import ReconError
 from recon_service.bell import Bell
-from recon_service.metrics import SYNC_SECONDS, VIEWS_RECEIVED
+from recon_service.counters import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.storage import journal_format as layout
 from recon_service.storage.durable import start_writeback, storage_error, sync_path
 from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, Kind, Tally
