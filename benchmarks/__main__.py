@@ -7,7 +7,7 @@ NAMES = (
     "reference",
     "latency",
     "ingest",
-    "cliffs",
+    "slow_paths",
     "scaling",
     "viewer",
     "soak",

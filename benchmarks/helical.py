@@ -15,10 +15,10 @@ from benchmarks.jobs import voxels_in_field
 from recon_client.simulator.motion import steady
 from recon_client.simulator.presets import PRESETS
 from recon_client.simulator.scanner import phantom_of, simulated
+from recon_core.algorithms.helical.assr.plane_fitting import PlaneChooser, half_segment_rad
 from recon_core.contract.messages import Frame, FrameRules, decode, encode
 from recon_core.contract.spec import SessionSpec
-from recon_core.planning import make_plan
-from recon_core.stages.plane_fitting import PlaneChooser, half_segment_rad
+from recon_core.planning.planner import make_plan
 
 _TURNS = 4
 

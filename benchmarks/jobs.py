@@ -12,8 +12,8 @@ from recon_client.simulator.scanner import phantom_of, simulated
 from recon_client.source import Shot, Source
 from recon_core.contract.errors import Warnings
 from recon_core.contract.patching import merged
-from recon_core.planning import make_plan
-from recon_core.stages.backprojector import Backprojector
+from recon_core.planning.planner import make_plan
+from recon_core.projectors.field_of_view import FieldOfView
 
 
 def variant(views: int, arc_deg: float = 360, detector: dict[str, Any] | None = None, **changes: Any) -> Source:
@@ -39,4 +39,4 @@ def seconds_in_process(source: Source) -> float:
 
 def voxels_in_field(spec: dict[str, Any]) -> int:
     plan = make_plan(spec)
-    return Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=2).voxels_in_field
+    return FieldOfView(plan.grid, plan.cone, plan.field_radius_mm).voxels

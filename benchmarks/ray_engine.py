@@ -8,10 +8,10 @@ from benchmarks.harness import head, job_of, reference_job, row, service
 from benchmarks.jobs import variant
 from recon_core.contract.errors import Warnings
 from recon_core.contract.messages import End, FrameRules, decode
-from recon_core.footprint import memory_bytes
 from recon_core.pipeline import Pipeline
-from recon_core.planning import make_plan
-from recon_service.slabs import slab_plan
+from recon_core.plan import Pass
+from recon_core.planning.memory import memory_bytes
+from recon_core.planning.planner import make_plan
 
 _SIDE, _SLAB_SLICES, _VIEWS, _VIEWS_PER_S = 2048, 256, 16, 30
 
@@ -33,7 +33,7 @@ def _large_slabs() -> None:
     plan, cores = make_plan(job.spec), 0.0
     head("Slices of 2048³", "Core-seconds a view", "Memory asked for")
     for start in range(_SIDE // 2, _SIDE, _SLAB_SLICES):
-        slab = slab_plan(plan, range(start, start + _SLAB_SLICES))
+        slab = Pass(plan, range(start, start + _SLAB_SLICES))
         pipeline, times_s = Pipeline(slab, Warnings()), []
         for raw in job.messages:
             message = decode(raw, FrameRules.of(plan.spec))
@@ -42,7 +42,11 @@ def _large_slabs() -> None:
             times_s.append(time.process_time())
         view_s = (times_s[-1] - times_s[3]) / (_VIEWS - 4)  # the first views also pay for fresh pages
         cores += 2 * view_s * _VIEWS_PER_S  # the lower half mirrors the upper
-        row(f"{start} to {start + _SLAB_SLICES - 1}", f"{view_s:.2f}", f"{memory_bytes(slab) / 2**30:.1f} GiB")
+        row(
+            f"{start} to {start + _SLAB_SLICES - 1}",
+            f"{view_s:.2f}",
+            f"{memory_bytes(slab.region_plan) / 2**30:.1f} GiB",
+        )
     print(f"\nAll slabs at {_VIEWS_PER_S} views a second: {math.ceil(cores)} cores")
 
 

@@ -9,10 +9,11 @@ import psutil
 from benchmarks.harness import head, reference_job, row, service
 from benchmarks.jobs import voxels_in_field
 from benchmarks.peer import TIMED_VIEWS, rtk_seconds
-from recon_core.kernels.pool import thread_count
-from recon_core.planning import make_plan
-from recon_core.stages.backprojector import Backprojector
-from recon_core.stages.view import View
+from recon_core.numerics.pool import thread_count
+from recon_core.planning.planner import make_plan
+from recon_core.projectors.direct.cone_beam import DirectConeBeam
+from recon_core.projectors.field_of_view import FieldOfView
+from recon_core.view import View
 
 # Sixteen voxels of a folded volume take 23 vector instructions, and a core of this class starts four in a cycle.
 _PEAK_UPDATES_PER_CYCLE = 16 / (23 / 4)
@@ -20,14 +21,15 @@ _PEAK_UPDATES_PER_CYCLE = 16 / (23 / 4)
 
 def _kernel_rate(*, permutes: bool) -> float:
     plan = make_plan(reference_job().spec)
-    backprojector = Backprojector(plan.grid, plan.cone, plan.field_radius_mm, power=2, permutes=permutes)
+    field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm)
+    backprojector = DirectConeBeam(field, 2, permutes=permutes)
     values, times_s = np.random.default_rng(0).random((512, 512), np.float32), []
-    batch = backprojector.prepare(range(16), lambda n: [View(values, plan.cone, np.radians(30 + n))])
+    batch = backprojector.prepare([View(values, plan.cone, np.radians(30 + n)) for n in range(16)])
     for _ in range(5 if permutes else 2):
         start_s = time.monotonic()
         backprojector.add(batch)
         times_s.append(time.monotonic() - start_s)
-    return 16 * backprojector.voxels_in_field / min(times_s)
+    return 16 * field.voxels / min(times_s)
 
 
 def run() -> None:

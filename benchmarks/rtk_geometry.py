@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.harness import head, row
 from recon_cli.local import reconstruct
-from recon_client.files.description import ScanFiles
-from recon_client.files.folder import from_files
+from recon_client.readers.description import ScanFiles
+from recon_client.readers.folder import from_files
 from recon_core.contract.errors import Warnings
 
 _BALL_MM = 20.0, 6.0, -12.0  # in RTK's frame

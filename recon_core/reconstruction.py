@@ -7,13 +7,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from recon_core.algorithms.base import Plan
 from recon_core.contract.errors import InputError, ReconWarning, Warnings
 from recon_core.contract.geometry import Image
 from recon_core.contract.messages import Frame, FrameRules, Table, make_frame, next_table
 from recon_core.contract.spec import SessionSpec
 from recon_core.pipeline import Pipeline
-from recon_core.planning import make_plan
+from recon_core.plan import Pass
+from recon_core.planning.planner import make_plan
 
 
 class Reconstruction:
@@ -27,11 +27,11 @@ class Reconstruction:
         self._kept: list[Frame | Table] | None = [] if keep_views else None
         self._warnings = Warnings()
         self._issued: set[str] = set()
-        self._pipeline = Pipeline(make_plan(spec), self._warnings)
+        self._pipeline = Pipeline(Pass(make_plan(spec)), self._warnings)
         self._counts: Counter[str] = Counter()
         self._finished = False
         self._last_table: Table | None = None
-        self._better_plan: Plan | None = None
+        self._next_pass: Pass | None = None
 
     @property
     def spec(self) -> SessionSpec:
@@ -49,7 +49,7 @@ class Reconstruction:
     @property
     def first_voxel_mm(self) -> tuple[float, float, float]:
         """The (z, y, x) of voxel [0, 0, 0]."""
-        return self._pipeline.algorithm.grid.first_mm
+        return self._pipeline.grid.first_mm
 
     def add_table(self, time_s: float, position_mm: float) -> None:
         table = next_table(self._last_table, time_s, position_mm)
@@ -71,7 +71,7 @@ class Reconstruction:
         """The volume so far, as [z, y, x] in 1/mm."""
         self._pipeline.flush()
         self._issue_warnings()
-        return self._pipeline.algorithm.read(self._pipeline.algorithm.grid.whole)
+        return self._pipeline.read(self._pipeline.grid.whole)
 
     def finish(self) -> Image:
         """Close the scan and return its volume.
@@ -80,15 +80,16 @@ class Reconstruction:
         spec; `read` still gives the volume as it is.
         """
         if not self._finished:
-            self._better_plan = self._pipeline.finish()
+            self._next_pass = self._pipeline.finish()
             self._finished = True
-        while self._better_plan and self._kept:
+        while self._next_pass and self._kept:
             self._warnings.clear()
-            self._pipeline = Pipeline(self._better_plan, self._warnings)
+            self._pipeline = Pipeline(self._next_pass, self._warnings)
             for message in self._kept:
                 self._pipeline.take(message)
-            self._better_plan = self._pipeline.finish()
-        if better := self._better_plan:
+            self._next_pass = self._pipeline.finish()
+        if self._next_pass:
+            better = self._next_pass.plan
             raise InputError(
                 "scan_off_plan",
                 f"the views do not fit the spec; add them to a new Reconstruction with scan.arc_deg = "

@@ -1,47 +1,54 @@
 """Compiles the kernels, or loads them from the cache, before a scanner has to wait for them."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from recon_core.algorithms.base import Plan
+from recon_core.algorithms.registry import ALGORITHMS
 from recon_core.contract.errors import Warnings
-from recon_core.contract.messages import FrameRules, make_frame
-from recon_core.kernels.pyramid import halve
+from recon_core.contract.messages import Frame, FrameRules, make_frame
+from recon_core.contract.spec import AlgorithmName
+from recon_core.numerics.pyramid import halve
 from recon_core.pipeline import Pipeline
-from recon_core.planning import make_plan
+from recon_core.plan import Pass, Plan
+from recon_core.planning.planner import make_plan
 
-_HELICAL = {"scan": {"kind": "helical", "feed_mm": 2}, "volume": {"size": {"z": 2}}}
-_SMALL_SCANS: dict[str, dict[str, Any]] = {
-    "fdk": {"corrections": {"outliers": True}, "detector": {"roll_deg": 1}},
-    "fan": {"detector": {"rows": 1}},
-    "displaced": {"algorithm": "displaced"},
-    "arc": {"algorithm": "arc", "scan": {"arc_deg": 240}},
-    "assrv": {"algorithm": "assrv"} | _HELICAL,
-    "wfbp": {"algorithm": "wfbp"} | _HELICAL,
-}
-"""Together they use every kernel."""
+
+def warm_up() -> None:
+    for name in ALGORITHMS:
+        _run(name)
+    _run("auto", {"rows": 1})
+    _run("auto", {"roll_deg": 1}, corrections={"outliers": True})
 
 
 def warm_up_for(plan: Plan) -> None:
     """Only the main kernels of one plan, which saves most of a first start."""
-    alike = {"displaced_flip": "arc", "arc_rows": "arc", "assr": "assrv", "pi_plane": "wfbp"}
-    warm_up(["fan" if plan.cone.rows == 1 else alike.get(plan.algorithm, plan.algorithm)])
+    if plan.cone.rows == 1:
+        _run("auto", {"rows": 1})
+    else:
+        _run(plan.algorithm)
 
 
-def warm_up(names: Iterable[str] = tuple(_SMALL_SCANS)) -> None:
-    for name in names:
-        spec = dict(_SMALL_SCANS[name])
-        detector = {"columns": 16, "rows": 4, "pixel_u_mm": 1, "pixel_v_mm": 1} | spec.pop("detector", {})
-        plan = make_plan(spec | {"scanner": {"source_axis_mm": 100, "source_detector_mm": 200, "detector": detector}})
-        pipeline, rules = Pipeline(plan, Warnings()), FrameRules.of(plan.spec)
-        pixels = np.zeros(rules.shape, np.float32)
-        pixels[0, 0] = np.nan
-        for index in range(36 if rules.helical else 4):
-            fields = (
-                {"angle_deg": 20 * index, "table_mm": index / 9 - 2} if rules.helical else {"angle_deg": 80 * index}
-            )
-            pipeline.take(make_frame(pixels, rules, fields | {"type": "view", "index": index}))
-        pipeline.finish()
-        halve(pipeline.algorithm.read(plan.grid.whole))
+def _small_scan(
+    name: AlgorithmName, detector: Mapping[str, Any] | None = None, **more: Any
+) -> tuple[Plan, list[Frame]]:
+    detector = {"columns": 16, "rows": 4, "pixel_u_mm": 1, "pixel_v_mm": 1, **(detector or {})}
+    spec = {"algorithm": name, "scanner": {"source_axis_mm": 100, "source_detector_mm": 200, "detector": detector}}
+    plan = make_plan({**spec, **(ALGORITHMS[name].warm_up if name in ALGORITHMS else {}), **more})
+    rules = FrameRules.of(plan.spec)
+    pixels = np.zeros(rules.shape, np.float32)
+    pixels[0, 0] = np.nan
+    headers: list[dict[str, float]] = [{"angle_deg": 80 * n} for n in range(4)]
+    if rules.helical:
+        headers = [{"angle_deg": 20 * n, "table_mm": n / 9 - 2} for n in range(36)]
+    return plan, [make_frame(pixels, rules, {**each, "type": "view", "index": n}) for n, each in enumerate(headers)]
+
+
+def _run(name: AlgorithmName, detector: Mapping[str, Any] | None = None, **more: Any) -> None:
+    plan, frames = _small_scan(name, detector, **more)
+    pipeline = Pipeline(Pass(plan), Warnings())
+    for frame in frames:
+        pipeline.take(frame)
+    pipeline.finish()
+    halve(pipeline.read(plan.grid.whole))

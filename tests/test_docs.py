@@ -12,7 +12,7 @@ import SimpleITK
 import tifffile
 
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
-from recon_core.planning import make_plan
+from recon_core.planning.planner import make_plan
 from recon_service.settings import Settings
 from tests.support.scans import make_spec, project, relative_difference
 from tests.support.service import ANGLES, SPEC, run_command, small_volume

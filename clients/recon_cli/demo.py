@@ -17,10 +17,10 @@ from recon_cli.streaming import stream
 from recon_client.rest import Rest
 from recon_client.simulator.phantoms import WATER_PER_MM, Phantom
 from recon_client.source import Source
-from recon_core.contract.geometry import Grid
+from recon_core.contract.geometry import VolumeGeometry
 from recon_core.contract.spec import Volume
 from recon_core.contract.volume import grid_of
-from recon_core.planning import make_plan
+from recon_core.planning.planner import make_plan
 from recon_core.warmup import warm_up_for
 from recon_service.server import Server
 from recon_service.settings import Settings
@@ -83,7 +83,7 @@ def _show(page: str) -> None:
         time.sleep(_BROWSER_START_S)
 
 
-def _middle_slice(grid: Grid, axis: int) -> Grid:
+def _middle_slice(grid: VolumeGeometry, axis: int) -> VolumeGeometry:
     z, y, x = (1 if n == axis else size for n, size in enumerate(grid.shape))
     z_mm, y_mm, x_mm = (grid.axis_mm(n)[size // 2 if n == axis else 0] for n, size in enumerate(grid.shape))
     return replace(grid, shape=(z, y, x), first_mm=(z_mm, y_mm, x_mm))

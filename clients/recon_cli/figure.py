@@ -7,13 +7,13 @@ import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw, ImageFont
 
-from recon_core.contract.geometry import Grid, Image
+from recon_core.contract.geometry import Image, VolumeGeometry
 
 _SIDE, _BORDER = 400, 28
 _TITLES = {0: "axial (x, y)", 1: "coronal (x, z)", 2: "sagittal (y, z)"}
 
 
-def save_slices(path: Path, grid: Grid, slices: Mapping[int, Image], low: float, high: float) -> None:
+def save_slices(path: Path, grid: VolumeGeometry, slices: Mapping[int, Image], low: float, high: float) -> None:
     """`slices` are by the axis that they cut across. They are drawn to one scale, with y and z upward."""
     extent_mm = np.multiply(grid.shape, grid.voxel_mm)
     sheet = Picture.new("L", (len(slices) * (_SIDE + _BORDER) + _BORDER, _SIDE + 2 * _BORDER))

@@ -10,23 +10,24 @@ import numpy as np
 from recon_cli import console
 from recon_cli.saving import new_path
 from recon_client.source import Source, TableReading
-from recon_core.algorithms.base import Algorithm, Plan
 from recon_core.contract.errors import InputError, Warnings
 from recon_core.contract.messages import FrameRules, Table, make_frame
 from recon_core.pipeline import Pipeline
-from recon_core.planning import make_plan
-from recon_service.exports.formats import FORMAT_BY_SUFFIX, check_available, write
-from recon_service.exports.source import Exported
+from recon_core.plan import Pass
+from recon_core.planning.planner import make_plan
+from recon_service.volume.exports.formats import FORMAT_BY_SUFFIX, check_available, write
+from recon_service.volume.exports.source import Exported
 from recon_service.volume.layout import Layout
 from recon_service.volume.store import VolumeStore
+from recon_service.volume.writing import write_volume
 
 
 def reconstruct(
     source: Source, warn: Callable[[str, str], None], on_view: Callable[[int], None] = lambda count: None
-) -> Algorithm:
-    plan: Plan | None = make_plan(source.spec)
-    while plan:
-        pipeline, rules = Pipeline(plan, warn), FrameRules.of(plan.spec)
+) -> Pipeline:
+    work: Pass | None = Pass(make_plan(source.spec))
+    while work:
+        pipeline, rules = Pipeline(work, warn), FrameRules.of(work.plan.spec)
         counts: Counter[str] = Counter()
         for item in source.play():
             if isinstance(item, TableReading):
@@ -37,8 +38,8 @@ def reconstruct(
                 )
                 counts[item.kind] += 1
                 on_view(counts["view"])
-        plan = pipeline.finish()
-    return pipeline.algorithm
+        work = pipeline.finish()
+    return pipeline
 
 
 def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> None:
@@ -53,7 +54,7 @@ def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> Non
             done = reconstruct(source, warnings, show)
         console.say_warnings(warnings)
         if out.suffix.lower() == ".zarr":
-            VolumeStore(draft, Layout(done.grid)).write_all(done.read, done.plan.spec.name)
+            write_volume(VolumeStore(draft, Layout(done.grid)), done.read, done.plan.spec.name)
             return
         with draft.open("wb") as file:
             if format:

@@ -125,9 +125,9 @@ def push(
     idle: Annotated[float, Option(min=0, help="With --watch, end after this many seconds without a new file.")] = 60,
 ) -> None:
     """Stream projection files to a service, and print the session's id."""
-    from recon_client.files.description import ScanFiles
-    from recon_client.files.folder import from_files
-    from recon_client.files.watch import watching
+    from recon_client.readers.description import ScanFiles
+    from recon_client.readers.folder import from_files
+    from recon_client.readers.watch import watching
 
     files = ScanFiles(folder, spec, geometry, angles, darks, flats)
     source = watching(files, console.say, idle) if watch else from_files(files, console.say)
@@ -147,8 +147,8 @@ def reconstruct(
 ) -> None:
     """Reconstruct projection files with no service."""
     from recon_cli.local import reconstruct_to
-    from recon_client.files.description import ScanFiles
-    from recon_client.files.folder import from_files
+    from recon_client.readers.description import ScanFiles
+    from recon_client.readers.folder import from_files
 
     reconstruct_to(from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say), out, water)
     print(out)

@@ -9,12 +9,12 @@ from typing import Any
 from recon_cli import console
 from recon_cli.saving import new_path
 from recon_client.errors import RefusedError
-from recon_client.files.text import read_json_object
+from recon_client.readers.text import read_json_object
 from recon_client.rest import Rest
 from recon_core.contract.errors import InputError
 from recon_core.contract.patching import merged
 from recon_core.contract.validation import quoted
-from recon_service.exports.formats import FORMAT_BY_SUFFIX
+from recon_service.volume.exports.formats import FORMAT_BY_SUFFIX
 
 
 def patch_from(file: Path | None, settings: list[str]) -> dict[str, Any]:

@@ -4,50 +4,49 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
+from recon_core.checkpoint import RestartPoint, SliceProgress
 from recon_core.contract.errors import Warn
-from recon_core.contract.geometry import Cone, Grid, Image, Region
-from recon_core.contract.spec import AlgorithmName, SessionSpec
-from recon_core.stages.orbit import Coverage
-from recon_core.stages.view import View
+from recon_core.contract.geometry import Image, Region
+from recon_core.contract.spec import CircularScan
+from recon_core.plan import Plan
+from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.coverage import Coverage
+from recon_core.view import View
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A spec that can be served, with every choice made."""
+class Revision:
+    """What a scan turned out to be, where another plan would serve it better."""
 
-    spec: SessionSpec
-    """With its defaults filled in."""
-    algorithm: AlgorithmName
-    cone: Cone
-    grid: Grid
-    field_radius_mm: float
-    arc_deg: float
-    """Exactly 360 or -360 for a full turn."""
-    uses_long_side: bool = False
-    """Whether the field reaches to a displaced detector's long edge."""
-    is_second_pass: bool = False
-    notices: tuple[tuple[str, str], ...] = ()
-    """Warnings that are known before the first view."""
-
-    @property
-    def feed_mm(self) -> float:
-        return self.spec.scan.feed_mm if self.spec.scan.kind == "helical" else 0.0
-
-    @property
-    def is_full_turn(self) -> bool:
-        return abs(self.arc_deg) == 360
+    scan: CircularScan
+    notice: tuple[str, str]
+    """The warning for the pass that follows."""
+    if_refused: tuple[str, str]
+    """The warning, less its cause, if no algorithm can serve that scan."""
+    is_round: bool = True
 
 
 class Algorithm(ABC):
     """Takes views from one thread. Any thread may read, and sees the volume as it was between two batches."""
 
-    def __init__(self, plan: Plan, warn: Warn) -> None:
-        self.plan, self.warn = plan, warn
+    needs_table: ClassVar[bool] = False
+    """Whether each view must be given its table position."""
+
+    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+        self.plan, self.warn, self.backend = plan, warn, backend
         self.grid = plan.grid
         self.final_slices = (0, 0)
+        self.revision = 0
+        """Grows whenever the volume changes."""
         self.lock = threading.RLock()
         """Held while the volume changes. A reader may hold it across several reads."""
+
+    @classmethod
+    @abstractmethod
+    def floats_held(cls, plan: Plan) -> float:
+        """An estimate of its memory, without the batch in hand."""
 
     @abstractmethod
     def add(self, views: Sequence[View]) -> None: ...
@@ -57,3 +56,22 @@ class Algorithm(ABC):
 
     @abstractmethod
     def read(self, region: Region) -> Image: ...
+
+    @abstractmethod
+    def note_table(self, position_mm: float) -> None:
+        """Called for every table position, as soon as it is known."""
+
+    def review(self, coverage: Coverage) -> Revision | None:
+        """Called after `finish`. None if the volume stands."""
+        return None
+
+    def checkpoint(self, done: int) -> RestartPoint | None:
+        """How to make all but the first `done` final slices. None if a restart has to read the whole scan."""
+        return None
+
+    def restore(self, progress: SliceProgress) -> None:
+        """Call it before any view. Views then start at the bookmark that `checkpoint` gave with `progress`."""
+        raise NotImplementedError("it made no checkpoint")
+
+    def release(self, indices: range) -> None:  # noqa: B027
+        """It may forget these final slices, which the caller has stored along with a checkpoint."""

@@ -16,6 +16,7 @@ Region: TypeAlias = tuple[slice, slice, slice]
 """Ranges of z, y and x, each with a start and a stop inside the volume."""
 
 
+TURN = 2 * math.pi
 WIDEST_FAN_DEG = 80
 
 
@@ -30,7 +31,7 @@ def centers(count: int, step: float, middle: float = 0.0) -> Floats:
 
 
 @dataclass(frozen=True)
-class Cone:
+class ConeGeometry:
     """The rays of one view, apart from its angle: a source and an upright detector."""
 
     source_axis_mm: float
@@ -114,7 +115,7 @@ class Cone:
 
 
 @dataclass(frozen=True)
-class Grid:
+class VolumeGeometry:
     """Voxel centers. Every tuple is (z, y, x)."""
 
     shape: tuple[int, int, int]

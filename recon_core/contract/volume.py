@@ -3,12 +3,12 @@
 import math
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Cone, Grid
+from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
 from recon_core.contract.spec import SessionSpec, Volume
 from recon_core.contract.validation import validated
 
 
-def filled_volume(spec: SessionSpec, cone: Cone, field_radius_mm: float) -> Volume:
+def filled_volume(spec: SessionSpec, cone: ConeGeometry, field_radius_mm: float) -> Volume:
     """Fill in what was left out so that the volume spans the field of view, and refuse one that lies outside it."""
     given = spec.volume
     size, voxel, center = given.size.model_dump(), given.voxel_mm.model_dump(), given.center_mm.model_dump()
@@ -36,7 +36,7 @@ def filled_volume(spec: SessionSpec, cone: Cone, field_radius_mm: float) -> Volu
     return volume
 
 
-def grid_of(volume: Volume) -> Grid:
+def grid_of(volume: Volume) -> VolumeGeometry:
     """Of a filled volume. An open one has no slices yet."""
     size, voxel, center = volume.size.model_dump(), volume.voxel_mm.model_dump(), volume.center_mm.model_dump()
     is_open = size["z"] == "open"
@@ -45,7 +45,7 @@ def grid_of(volume: Volume) -> Grid:
     first = {axis: center[axis] - (size[axis] - 1) / 2 * voxel[axis] for axis in "xyz"}
     if is_open:
         first["z"] = volume.start_z_mm or 0.0
-    return Grid(
+    return VolumeGeometry(
         (size["z"], size["y"], size["x"]), (voxel["z"], voxel["y"], voxel["x"]), (first["z"], first["y"], first["x"])
     )
 
@@ -63,13 +63,13 @@ def _check_open_end(spec: SessionSpec, is_open: bool) -> None:
         raise InputError("invalid_spec", "volume.center_mm.z: an open volume has no center; use start_z_mm or a size")
 
 
-def _nearest_mm(grid: Grid, axis: int, to_mm: float) -> float:
+def _nearest_mm(grid: VolumeGeometry, axis: int, to_mm: float) -> float:
     """The distance from `to_mm` to the nearest voxel center."""
     index = min(max(round((to_mm - grid.first_mm[axis]) / grid.voxel_mm[axis]), 0), grid.shape[axis] - 1)
     return abs(grid.first_mm[axis] + index * grid.voxel_mm[axis] - to_mm)
 
 
-def _check_inside_field(grid: Grid, radius_mm: float, z_range_mm: tuple[float, float] | None) -> None:
+def _check_inside_field(grid: VolumeGeometry, radius_mm: float, z_range_mm: tuple[float, float] | None) -> None:
     outside, field = math.hypot(_nearest_mm(grid, 1, 0), _nearest_mm(grid, 2, 0)) > radius_mm, ""
     if z_range_mm:
         low, high = z_range_mm

@@ -12,11 +12,11 @@ import uvicorn
 
 from recon_core.contract.errors import ReconError
 from recon_core.warmup import warm_up
-from recon_service.app import create_app
-from recon_service.ray_engine import cluster
-from recon_service.registry import Registry
-from recon_service.retention import keep_tidy
+from recon_service.api.app import create_app
+from recon_service.sessions.registry import Registry
+from recon_service.sessions.retention import keep_tidy
 from recon_service.settings import Settings
+from recon_service.workers.ray import cluster
 
 _log = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ class Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._app.state.stopping = True
         for session in self._registry.newest_first():
-            session.changed.ring()
+            session.changed.notify()
         await super().shutdown(sockets)
 
 

@@ -4,13 +4,13 @@ import pytest
 from recon_client.simulator.phantoms import PHANTOMS, Ellipsoid, Phantom
 from recon_client.simulator.presets import PRESETS
 from recon_client.simulator.scanner import phantom_of, simulated
-from recon_core.contract.geometry import Cone, Grid
-from recon_core.planning import make_plan
+from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
+from recon_core.planning.planner import make_plan
 
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_projections_equal_a_march_along_the_documented_rays(curved):
-    cone = Cone(200, 350, 9, 5, 14, 9, 6, -4, curved, source_z_mm=7)
+    cone = ConeGeometry(200, 350, 9, 5, 14, 9, 6, -4, curved, source_z_mm=7)
     angle, turn, center = np.radians(62), np.radians(25), np.array([12, -9, 3])
     e_w, e_u = np.array([np.cos(angle), np.sin(angle), 0]), np.array([-np.sin(angle), np.cos(angle), 0])
     axes = np.array([[np.cos(turn), np.sin(turn), 0], [-np.sin(turn), np.cos(turn), 0], [0, 0, 1]])
@@ -28,7 +28,7 @@ def test_projections_equal_a_march_along_the_documented_rays(curved):
 
 @pytest.mark.parametrize(("name", "per_mm"), [("shepp-logan", 0.0204), ("clock", 0.02), ("disks", 0.03)])
 def test_each_phantoms_density_at_its_center(name, per_mm):
-    assert PHANTOMS[name](100).density(Grid((1, 1, 1), (1, 1, 1), (0, 0, 0))).item() == pytest.approx(per_mm)
+    assert PHANTOMS[name](100).density(VolumeGeometry((1, 1, 1), (1, 1, 1), (0, 0, 0))).item() == pytest.approx(per_mm)
 
 
 def test_noise_is_poisson_and_repeatable():

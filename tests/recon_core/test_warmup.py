@@ -6,7 +6,7 @@ import sys
 from recon_core.warmup import warm_up
 warm_up()
 for name, module in list(sys.modules.items()):
-    for key, value in vars(module).items() if name.startswith("recon_core.kernels.") else ():
+    for key, value in vars(module).items() if name.startswith("recon_core.") else ():
         if getattr(value, "targetoptions", {}).get("nogil") and not value.targetoptions.get("forceinline"):
             print(key, len(value.signatures))
 """

@@ -7,9 +7,9 @@ import numpy as np
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_client.simulator.presets import PRESETS
 from recon_core import Reconstruction
-from recon_core.stages.helix import HelixView
-from recon_core.stages.plane_fitting import fit_plane, half_segment_rad
-from recon_core.stages.plane_rebinning import PlaneRebinner, RingView
+from recon_core.algorithms.helical.assr.plane_fitting import fit_plane, half_segment_rad
+from recon_core.algorithms.helical.assr.plane_rebinning import PlaneRebinner, RingView
+from recon_core.trajectory.helical import HelixView
 from tests.support.scans import cone_of, finished
 
 MEDICAL = cone_of(PRESETS["medical"].spec)

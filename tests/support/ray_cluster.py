@@ -2,7 +2,7 @@
 
 import sys
 
-from recon_service.ray_engine.cluster import private_ray
+from recon_service.workers.ray.cluster import private_ray
 
 if __name__ == "__main__":
     with private_ray():

@@ -7,7 +7,7 @@ import numpy as np
 
 from recon_client.simulator.phantoms import shepp_logan
 from recon_core import Reconstruction, ReconWarning, SessionSpec
-from recon_core.contract.geometry import Cone, Grid
+from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
 from recon_core.contract.volume import grid_of
 
 HEAD = shepp_logan(100).moved(16, -10)
@@ -28,7 +28,7 @@ def xyz(values):
 
 
 def cone_of(spec):
-    return Cone.of(SessionSpec.model_validate(spec).scanner)
+    return ConeGeometry.of(SessionSpec.model_validate(spec).scanner)
 
 
 def project(spec, angles, phantom=HEAD):
@@ -39,7 +39,7 @@ def project(spec, angles, phantom=HEAD):
 @dataclass
 class Result:
     volume: np.ndarray
-    grid: Grid
+    grid: VolumeGeometry
     warnings: dict
     algorithm: str
 
@@ -60,7 +60,7 @@ def finished(reconstruction):
         warnings.simplefilter("ignore", ReconWarning)
         volume = reconstruction.finish()
     assert np.isfinite(volume).all()
-    grid = Grid(volume.shape, grid_of(reconstruction.spec.volume).voxel_mm, reconstruction.first_voxel_mm)
+    grid = VolumeGeometry(volume.shape, grid_of(reconstruction.spec.volume).voxel_mm, reconstruction.first_voxel_mm)
     return Result(volume, grid, reconstruction.warnings, reconstruction.algorithm)
 
 

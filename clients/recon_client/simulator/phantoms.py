@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Cone, Floats, Grid, Image
+from recon_core.contract.geometry import ConeGeometry, Floats, Image, VolumeGeometry
 
 WATER_PER_MM = 0.02
 
@@ -41,7 +41,7 @@ class Phantom:
 
         return replace(self, parts=tuple(map(move, self.parts)))
 
-    def project(self, cone: Cone, angle_deg: float) -> Image:
+    def project(self, cone: ConeGeometry, angle_deg: float) -> Image:
         """Line integrals [row, column] to the pixel centers."""
         cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
         fan_rad = cone.fan_rad(cone.u_mm)
@@ -61,7 +61,7 @@ class Phantom:
                 total[:, columns] += 2 * part.per_mm * np.sqrt(np.maximum(discriminant, 0)) / square
         return np.asarray(total * np.hypot(level_mm, rays[2]), np.float32)
 
-    def density(self, grid: Grid, shift_mm: tuple[float, ...] = (0, 0, 0)) -> Floats:
+    def density(self, grid: VolumeGeometry, shift_mm: tuple[float, ...] = (0, 0, 0)) -> Floats:
         z, y, x = np.ix_(*(grid.axis_mm(axis) + shift_mm[axis] for axis in range(3)))
         total = np.zeros(grid.shape)
         for part in self.parts:
@@ -69,7 +69,7 @@ class Phantom:
             total += part.per_mm * (a**2 + b**2 <= 1 - c**2)
         return total
 
-    def interior(self, grid: Grid, margin_mm: float) -> NDArray[np.bool_]:
+    def interior(self, grid: VolumeGeometry, margin_mm: float) -> NDArray[np.bool_]:
         """The voxels inside the object that are `margin_mm` from any edge."""
         truth = self.density(grid)
         mask = truth > 0.1 * np.abs(truth).max()
@@ -77,7 +77,7 @@ class Phantom:
             mask &= np.isclose(self.density(grid, shift), truth, rtol=1e-6, atol=0)
         return np.asarray(mask)
 
-    def error_hu(self, values: Image, grid: Grid, margin_mm: float) -> float:
+    def error_hu(self, values: Image, grid: VolumeGeometry, margin_mm: float) -> float:
         """The root-mean-square error away from edges; NaN if nothing is."""
         errors = (values.reshape(grid.shape) - self.density(grid))[self.interior(grid, margin_mm)]
         return 1000 * math.sqrt(np.mean(errors**2)) / WATER_PER_MM if errors.size else math.nan

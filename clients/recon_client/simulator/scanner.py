@@ -10,7 +10,7 @@ from recon_client.simulator.phantoms import PHANTOMS, Phantom
 from recon_client.simulator.presets import Preset
 from recon_client.source import Shot, Source, TableReading
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Cone, Image, Pixels
+from recon_core.contract.geometry import ConeGeometry, Image, Pixels
 from recon_core.contract.spec import Scanner
 from recon_core.contract.validation import quoted
 
@@ -32,7 +32,7 @@ def simulated(
     if photons:
         spec["signal"] = {"kind": "intensity", "air": photons}
     air = spec.get("signal", {}).get("air")
-    nominal = Cone.of(Scanner.model_validate(spec["scanner"]))
+    nominal = ConeGeometry.of(Scanner.model_validate(spec["scanner"]))
 
     def play() -> Iterator[Shot | TableReading]:
         random = np.random.default_rng(seed) if photons else None

@@ -1,6 +1,6 @@
 """The append-only file of a scan's messages.
 
-Beside it lies its mark: the tally at the latest sync. The mark itself is not synced, so it may lag but never leads.
+Beside it lies its mark: the state at the latest sync. The mark itself is not synced, so it may lag but never leads.
 A bad record past the mark was never acknowledged, or only just, and is a torn tail; one before it is damage.
 """
 
@@ -12,11 +12,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
-from recon_service.bell import Bell
-from recon_service.counters import SYNC_SECONDS, VIEWS_RECEIVED
+from recon_service.monitoring.counters import SYNC_SECONDS, VIEWS_RECEIVED
+from recon_service.monitoring.notifier import Notifier
 from recon_service.storage import journal_format as layout
 from recon_service.storage.durable import start_writeback, storage_error, sync_path
-from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, Kind, Tally
+from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, JournalState, Kind
 
 JOURNAL, MARK = "journal", "journal.mark"
 _PARTS_PER_WRITE = 512  # under every system's IOV_MAX
@@ -35,7 +35,7 @@ def _opened(path: Path, flags: int) -> Iterator[int]:
 
 def create_journal(folder: Path) -> None:
     """The caller syncs the folder."""
-    for name, content in ((JOURNAL, layout.FILE_HEADER), (MARK, layout.pack_mark(Tally()))):
+    for name, content in ((JOURNAL, layout.FILE_HEADER), (MARK, layout.pack_mark(JournalState()))):
         (folder / name).write_bytes(content)
         sync_path(folder / name)
 
@@ -64,11 +64,11 @@ def read_entry(folder: Path, offset: int) -> Entry:
         return layout.read_entry(descriptor, offset)
 
 
-def read_last_view(folder: Path, tally: Tally) -> Entry | None:
-    if not tally.views:
+def read_last_view(folder: Path, state: JournalState) -> Entry | None:
+    if not state.views:
         return None
     with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        offset = tally.end - tally.last_size
+        offset = state.end - state.last_size
         while (head := layout.read_head(descriptor, offset)).kind != Kind.VIEW:
             offset -= head.previous_size
         return layout.read_entry(descriptor, offset)
@@ -80,9 +80,9 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.lock = threading.RLock()
-        """Hold it from looking at `tally` until `append` returns."""
-        self.grown = Bell()
-        self.tally = Tally()
+        """Hold it from looking at `state` until `append` returns."""
+        self.grown = Notifier()
+        self.state = JournalState()
         """Of what is synced."""
         self.damage: ReconError | None = None
         self.views_lost = 0
@@ -102,18 +102,18 @@ class Journal:
         if self.damage:
             raise self.damage
         with self.lock:
-            parts, tally = [], self.tally
+            parts, state = [], self.state
             for entry in entries:
-                parts += [layout.pack_head(entry, tally), entry.payload]
-                tally = tally.after(entry)
+                parts += [layout.pack_head(entry, state), entry.payload]
+                state = state.after(entry)
             try:
                 with SYNC_SECONDS.time():
                     self._write_and_sync(parts)
             except OSError as error:
                 raise storage_error(error) from error
-            VIEWS_RECEIVED.inc(tally.views - self.tally.views)
-            self._settle(tally)
-        self.grown.ring()
+            VIEWS_RECEIVED.inc(state.views - self.state.views)
+            self._settle(state)
+        self.grown.notify()
 
     def find(self, kind: Kind, key: float) -> Entry | None:
         """Resent messages are recent and come in order, so search back from the end, or on from the last find."""
@@ -121,8 +121,8 @@ class Journal:
             last_key, offset = self._last_found.get(kind, (key, 0))
             forward = last_key < key
             if not forward:
-                offset = self.tally.end - self.tally.last_size
-            while offset < self.tally.end:
+                offset = self.state.end - self.state.last_size
+            while offset < self.state.end:
                 head = layout.read_head(descriptor, offset)
                 if head.kind == kind and head.key == key:
                     self._last_found[kind] = key, offset
@@ -134,22 +134,22 @@ class Journal:
 
     def _write_and_sync(self, parts: Sequence[bytes]) -> None:
         with _opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
-            if os.lseek(descriptor, 0, os.SEEK_END) != self.tally.end:
-                os.ftruncate(descriptor, self.tally.end)  # what a failed write left behind
-                os.lseek(descriptor, self.tally.end, os.SEEK_SET)
+            if os.lseek(descriptor, 0, os.SEEK_END) != self.state.end:
+                os.ftruncate(descriptor, self.state.end)  # what a failed write left behind
+                os.lseek(descriptor, self.state.end, os.SEEK_SET)
             try:
                 _write_all(descriptor, parts)
                 getattr(os, "fdatasync", os.fsync)(descriptor)
             except OSError:
                 # After a failed sync the cache may show bytes that the disk lacks. Recovery must not find them.
                 with suppress(OSError):
-                    os.ftruncate(descriptor, self.tally.end)
+                    os.ftruncate(descriptor, self.state.end)
                 raise
 
-    def _settle(self, tally: Tally) -> None:
-        self.tally = tally
+    def _settle(self, state: JournalState) -> None:
+        self.state = state
         with suppress(OSError), _opened(self.folder / MARK, os.O_WRONLY | os.O_CREAT) as descriptor:
-            os.pwrite(descriptor, layout.pack_mark(tally), 0)  # a mark that lags only lengthens recovery
+            os.pwrite(descriptor, layout.pack_mark(state), 0)  # a mark that lags only lengthens recovery
 
     def _recover(self) -> None:
         path, mark = self.folder / JOURNAL, None
@@ -158,19 +158,19 @@ class Journal:
         size = path.stat().st_size
         mark_holds = mark is not None and mark.end <= size
         if mark and mark_holds:
-            self.tally = mark
+            self.state = mark
         try:
-            for entry, _ in read_entries(self.folder, self.tally.end, size):
-                self.tally = self.tally.after(entry)
+            for entry, _ in read_entries(self.folder, self.state.end, size):
+                self.state = self.state.after(entry)
         except BadRecord as bad:
             if bad.offset == 0 or not (mark_holds or bad.cut_short):
                 raise
-            _log.warning("session %s: dropped a torn tail of %d bytes", self.folder.name, size - self.tally.end)
-            os.truncate(path, self.tally.end)
-        self.views_lost = max(mark.views - self.tally.views, 0) if mark else 0
-        if self.tally != mark or size != self.tally.end:
+            _log.warning("session %s: dropped a torn tail of %d bytes", self.folder.name, size - self.state.end)
+            os.truncate(path, self.state.end)
+        self.views_lost = max(mark.views - self.state.views, 0) if mark else 0
+        if self.state != mark or size != self.state.end:
             sync_path(path)  # records found past the mark may so far be only in the cache
-            self._settle(self.tally)
+            self._settle(self.state)
 
 
 def _write_all(descriptor: int, parts: Sequence[bytes]) -> None:

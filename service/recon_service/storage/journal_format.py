@@ -42,7 +42,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Tally:
+class JournalState:
     """What a journal holds up to `end`."""
 
     end: int = len(FILE_HEADER)
@@ -96,7 +96,7 @@ def _sealed(fields: bytes, seed: int) -> bytes:
     return fields + _SEAL.pack(checksum(fields, seed))
 
 
-def pack_head(entry: Entry, before: Tally) -> bytes:
+def pack_head(entry: Entry, before: JournalState) -> bytes:
     # Seeded with its own offset, a head is valid nowhere else.
     fields = _HEAD.pack(entry.kind, len(entry.payload), before.last_size, entry.key, checksum(entry.payload))
     return _sealed(fields, before.end)
@@ -127,15 +127,17 @@ def read_entry(descriptor: int, offset: int) -> Entry:
     return Entry(head.kind, head.key, payload)
 
 
-def pack_mark(tally: Tally) -> bytes:
-    counts = (VERSION, tally.last_size, tally.end, tally.views, tally.darks, tally.flats)
-    return _sealed(_MARK.pack(*counts, tally.ended, tally.table_time_s is not None, tally.table_time_s or 0), 0)
+def pack_mark(state: JournalState) -> bytes:
+    counts = (VERSION, state.last_size, state.end, state.views, state.darks, state.flats)
+    return _sealed(_MARK.pack(*counts, state.ended, state.table_time_s is not None, state.table_time_s or 0), 0)
 
 
-def unpack_mark(raw: bytes) -> Tally | None:
+def unpack_mark(raw: bytes) -> JournalState | None:
     if len(raw) != _MARK.size + _SEAL.size or raw != _sealed(raw[: _MARK.size], 0):
         return None
     version, last_size, end, views, darks, flats, ended, has_table, time_s = _MARK.unpack_from(raw)
     return (
-        Tally(end, last_size, views, darks, flats, time_s if has_table else None, ended) if version == VERSION else None
+        JournalState(end, last_size, views, darks, flats, time_s if has_table else None, ended)
+        if version == VERSION
+        else None
     )

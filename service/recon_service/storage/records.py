@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Self
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
+from recon_core.checkpoint import SliceProgress
 from recon_core.contract.errors import ReconError
-from recon_core.contract.geometry import Grid
+from recon_core.contract.geometry import VolumeGeometry
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice
-from recon_core.stages.final_slices import Progress
-from recon_core.stages.track import Track
+from recon_core.trajectory.track import Track
 from recon_service.storage.durable import replace_file
-from recon_service.storage.journal_format import Tally
+from recon_service.storage.journal_format import JournalState
 
 FORMAT = 1
 
@@ -62,12 +62,12 @@ class SessionRecord(Stored):
 
 
 @dataclass(frozen=True)
-class Bookmark:
+class JournalCursor:
     """A place in the journal from which a reconstruction can start. All but `views` are byte offsets."""
 
-    offset: int = Tally().end
+    offset: int = JournalState().end
     views: int = 0
-    table_offset: int = Tally().end
+    table_offset: int = JournalState().end
     darks: tuple[int, int] = (0, 0)
     flats: tuple[int, int] = (0, 0)
     """The span of the set that is in force."""
@@ -77,10 +77,10 @@ class Checkpoint(Stored):
     """Rewritten whenever more slices of a helical scan are on disk."""
 
     file_name = "checkpoint.json"
-    grid: Grid
+    grid: VolumeGeometry
     stored_slices: tuple[int, int]
-    progress: Progress
-    bookmark: Bookmark
+    progress: SliceProgress
+    bookmark: JournalCursor
     warnings: dict[str, str]
     track: Track
 
@@ -90,7 +90,7 @@ class Outcome(Stored):
 
     file_name = "outcome.json"
     algorithm: str
-    grid: Grid
+    grid: VolumeGeometry
     views_reconstructed: int
     revision: int
     stored_slices: tuple[int, int]

@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numcodecs import blosc
 
-from recon_core.contract.geometry import Grid, Image, Region
-from recon_core.kernels.pyramid import halve
+from recon_core.contract.geometry import Image, Region, VolumeGeometry
+from recon_core.numerics.pyramid import halve
 
 SLAB = 64
 """Slices in a slab, and the side of a chunk."""
@@ -41,7 +41,7 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Layout:
-    grid: Grid
+    grid: VolumeGeometry
     is_open: bool = False
     """Whether slices are still being added, in which case nothing but the shape may depend on their number."""
 
@@ -61,6 +61,10 @@ class Layout:
     def chunk_counts(self, level: int) -> Triple:
         z, y, x = (-(-size // side) for size, side in zip(self.shape(level), self.chunk_shape(level), strict=True))
         return z, y, x
+
+    def chunks_of(self, level: int, slab: int) -> list[Chunk]:
+        _, down, across = self.chunk_counts(level)
+        return [Chunk(level, (slab, y, x)) for y in range(down) for x in range(across)]
 
     def chunk_at(self, key: str) -> Chunk | None:
         if not (match := _CHUNK_KEY.fullmatch(key)):

@@ -1,7 +1,7 @@
 """A volume on disk."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +9,9 @@ import numpy as np
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region, shape_of
-from recon_core.kernels.pool import parallel_map
-from recon_core.kernels.pyramid import halve
+from recon_core.numerics.pool import parallel_map
 from recon_service.storage.durable import replace_file, start_writeback, sync_path
-from recon_service.volume.layout import SLAB, Chunk, Layout, Reader
+from recon_service.volume.layout import SLAB, Chunk, Layout
 
 FOLDER_NAME = "volume.zarr"
 
@@ -26,34 +25,6 @@ class VolumeStore:
     def with_slices(self, count: int) -> "VolumeStore":
         grid = self.layout.grid
         return VolumeStore(self.root, replace(self.layout, grid=replace(grid, shape=(count, *grid.shape[1:]))))
-
-    def write_all(self, read: Reader, name: str) -> None:
-        self.write_slabs(range(self.layout.chunk_counts(0)[0]), read)
-        self.write_metadata(name)
-
-    def write_slabs(self, slabs: Iterable[int], read: Reader) -> None:
-        """On every level, and synced."""
-        self.root.mkdir(exist_ok=True)
-        paths = [path for slab in slabs for path in self._write_slab(slab, read)]
-        parallel_map(sync_path, [*dict.fromkeys(paths), self.root, self.root.parent])
-
-    def _write_slab(self, slab: int, read: Reader) -> list[Path]:
-        """Returns the files and folders that need a sync."""
-        layout = self.layout
-        chunks = self._chunks(0, slab)
-        coarse = np.empty((-(-shape_of(layout.source_region(chunks[0]))[0] // 2), *layout.shape(1)[1:]), np.float32)
-
-        def write_fine(chunk: Chunk) -> None:
-            values = read(layout.source_region(chunk))
-            self._write(chunk, values)
-            coarse[_plane_of(chunk, SLAB // 2)] = halve(values)
-
-        parallel_map(write_fine, chunks)
-        for level in range(1, layout.levels):
-            coarse = coarse if level == 1 else halve(coarse)
-            chunks += self._write_level(level, slab, coarse)
-        files = [self.root / chunk.key for chunk in chunks]
-        return files + list({folder for file in files for folder in file.parents[:4]})
 
     def write_metadata(self, name: str) -> None:
         for key, content in self.layout.metadata(name).items():
@@ -90,27 +61,20 @@ class VolumeStore:
             values[start - z.start : stop - z.start] = self.read((slice(start, stop), y, x))
         return values
 
-    def _chunks(self, level: int, slab: int) -> list[Chunk]:
-        _, down, across = self.layout.chunk_counts(level)
-        return [Chunk(level, (slab, y, x)) for y in range(down) for x in range(across)]
+    def sync(self, chunks: Sequence[Chunk]) -> None:
+        files = [self.root / chunk.key for chunk in chunks]
+        folders = {folder for file in files for folder in file.parents[:4]}
+        parallel_map(sync_path, [*files, *folders, self.root, self.root.parent])
 
-    def _write_level(self, level: int, slab: int, values: Image) -> list[Chunk]:
-        chunks = self._chunks(level, slab)
-        parallel_map(lambda chunk: self._write(chunk, values[_plane_of(chunk, SLAB)]), chunks)
-        return chunks
-
-    def _write(self, chunk: Chunk, values: Image) -> None:
+    def write(self, chunk: Chunk, values: Image) -> None:
+        """It is durable only after `sync`."""
+        self.root.mkdir(exist_ok=True)
         path = self.root / chunk.key
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
             size = file.write(self.layout.encode(chunk.level, values))
             file.flush()
             start_writeback(file.fileno(), 0, size)
-
-
-def _plane_of(chunk: Chunk, side: int) -> Region:
-    _, y, x = chunk.index
-    return slice(None), slice(y * side, (y + 1) * side), slice(x * side, (x + 1) * side)
 
 
 def _damaged(chunk: Chunk, cause: str | None) -> ReconError:

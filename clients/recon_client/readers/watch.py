@@ -1,0 +1,118 @@
+"""A scan whose files are still being written."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from recon_client.readers.description import ScanFiles, describe
+from recon_client.readers.folder import calibration_shots, calibration_stacks, checked_shape, frames_in, frames_of
+from recon_client.readers.frames.registry import open_stack
+from recon_client.readers.listing import counter_of, pattern_of, series_in
+from recon_client.readers.text import file_error
+from recon_client.source import Shot, Source
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Pixels
+
+_POLL_S = 0.05
+_QUIET_S = 0.5
+_OVERDUE_S = 3.0
+
+
+def watching(files: ScanFiles, say: Callable[[str], None], idle_s: float) -> Source:
+    """Ends with the last view that the description counts, or after `idle_s` without a new one."""
+    calibration, description = calibration_stacks(files), describe(files, None)
+    shape = checked_shape(description, calibration)
+    views = next(iter(description.counts.values()), None)
+    if views:
+        description.check_count(views)
+
+    def play() -> Iterator[Shot]:
+        yield from calibration_shots(calibration, shape)
+        watcher, number = _Watcher(files.projections, [stack.path for _, stack in calibration], shape, say), 0
+        while (views is None or number < views) and (found := watcher.next_file(idle_s)):
+            number += found[0]
+            for pixels in found[1][: max(views - number, 0) if views else None]:
+                yield Shot("view", pixels, description.fields_of(number))
+                number += 1
+
+    return Source(description.spec_for(views), views, play)
+
+
+class _Watcher:
+    def __init__(self, where: Path, excluded: list[Path], shape: tuple[int, int], say: Callable[[str], None]) -> None:
+        self._where, self._excluded, self._shape, self._say = where, excluded, shape, say
+        self._sent: list[Path] = []
+        self._queue: list[Path] = []
+        self._seen: dict[Path, tuple[object, float]] = {}
+        self._fault: InputError | None = None
+
+    def next_file(self, idle_s: float) -> tuple[int, list[Pixels]] | None:
+        """How many files were lost before the next one, and its frames. The first is awaited without limit."""
+        since_s = time.monotonic()
+        while True:
+            if self._queue and (found := self._take(self._queue[0], time.monotonic() - since_s)):
+                return found
+            if (self._sent or self._fault) and time.monotonic() - since_s > idle_s + _OVERDUE_S * bool(self._queue):
+                if self._fault:
+                    raise self._fault
+                self._say(f"no new file for {idle_s:g} s, so the scan ends")
+                return None
+            time.sleep(_POLL_S)
+            self._list()
+
+    def _list(self) -> None:
+        series = series_in(self._where, self._excluded)
+        if not self._sent:
+            numbered = [paths for paths in series if counter_of(paths[0]) is not None]
+            self._queue = numbered[0] if numbered else []
+        else:
+            ours = next((paths for paths in series if pattern_of(paths[0]) == pattern_of(self._sent[0])), [])
+            if ours and len(series[0]) > len(ours):
+                raise file_error(
+                    series[0][0],
+                    f"its series has outgrown that of {self._sent[0].name!r}, which is being sent; watch a "
+                    "pattern such as 'folder/proj*'",
+                )
+            sent = set(self._sent)
+            self._queue = [path for path in ours if path not in sent]
+            if self._queue and self._sent[-1] in ours[ours.index(self._queue[0]) :]:
+                raise file_error(
+                    self._queue[0],
+                    f"it appeared after {self._sent[-1].name!r} was sent, so the order is lost; push the folder "
+                    "again once it is complete",
+                )
+        for path in self._queue:
+            self._quiet_s(path)
+
+    def _quiet_s(self, path: Path) -> float:
+        """How long the file has not changed, by our own clock: a file server's may be off."""
+        try:
+            status = path.stat()
+        except FileNotFoundError:
+            return 0
+        state = status.st_size, status.st_mtime_ns
+        if self._seen.get(path, (None,))[0] != state:
+            self._seen[path] = state, time.monotonic()
+        return time.monotonic() - self._seen[path][1]
+
+    def _take(self, path: Path, waited_s: float) -> tuple[int, list[Pixels]] | None:
+        counters = [counter_of(each) or 0 for each in (*self._sent[:2], *self._sent[-1:], path)]
+        counts_by_one = bool(self._sent) and (counters[1] - counters[0] == 1 if self._sent[1:] else counters[0] <= 1)
+        lost = counters[-1] - counters[-2] - 1 if counts_by_one else 0
+        if self._quiet_s(path) < _QUIET_S or (lost > 0 and min(waited_s, self._quiet_s(path)) < _OVERDUE_S):
+            return None
+        try:
+            stack = open_stack(path)
+            frames_in(stack, self._shape)
+            frames = [pixels.copy() for pixels in frames_of(stack, self._shape)]
+        except InputError as error:  # as a file that is half written would be
+            self._fault = error
+            return None
+        if self._quiet_s(path) < _QUIET_S:
+            return None
+        if lost > 0:
+            self._say(f"{lost} file(s) before {path.name!r} never came, and count as lost exposures")
+        self._sent.append(self._queue.pop(0))
+        self._fault = None
+        del self._seen[path]
+        return max(lost, 0) * len(frames), frames

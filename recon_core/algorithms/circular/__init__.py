@@ -1,0 +1,1 @@
+"""Algorithms for an orbit in one plane."""

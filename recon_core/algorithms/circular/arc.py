@@ -1,0 +1,75 @@
+"""Short and super-short arcs, after Chen, "Cone-beam filtered backprojection image reconstruction method for short
+trajectories", US patent 7,203,272.
+
+Its three segments depend only on the detector column, so one filtered image [row, column] and one backprojection
+serve them all. Below, C(t) is 1 on the arc and tapers to 0 at its ends, and the opposite ray is at A or A - 2 pi.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from recon_core.algorithms.circular.differentiated import Differentiated
+from recon_core.contract.geometry import TURN, Floats, Image
+from recon_core.filtering.derivative import derivative
+from recon_core.filtering.hilbert import add_hilbert_along_lines, hilbert_along_rows
+from recon_core.filtering.redundancy import rise
+from recon_core.view import View, ViewTriplet
+
+_FINEST_STEP_RAD = math.radians(0.5)
+
+
+class ArcRows(Differentiated):
+    """The term that is filtered along rows, with w = C(t) / (C(t) + C(A) + C(A - 2 pi))."""
+
+    def filtered(self, triplet: ViewTriplet) -> Sequence[View]:
+        view = triplet.view
+        angle_rad = view.angle_rad - self.arc_start_rad
+        opposite_rad = angle_rad + math.pi - 2 * view.cone.fan_rad(view.cone.u_mm)
+        return [View(self._combined(derivative(triplet), view, angle_rad, opposite_rad), view.cone, view.angle_rad)]
+
+    def central_weight(self, triplet: ViewTriplet) -> float:
+        angle_rad = triplet.view.angle_rad - self.arc_start_rad
+        return float(self._share(angle_rad, np.array([angle_rad + math.pi]))[0])
+
+    def _combined(self, values: Image, view: View, angle_rad: float, opposite_rad: Floats) -> Image:
+        weights = self._share(angle_rad, opposite_rad) / (TURN * view.cone.source_axis_mm)
+        return hilbert_along_rows(values, view.cone, self.plan.spec.filter, weights)
+
+    @property
+    def _taper_rad(self) -> float:
+        """Two steps. A gantry that starts from rest has steps that are no guide at first, hence the other bounds."""
+        views = self.plan.spec.scan.views
+        return 2 * max(self.orbit.first_step_rad, self.arc_rad / max(views - 1, 1) if views else 0, _FINEST_STEP_RAD)
+
+    def _on_arc(self, angle_rad: Floats | float) -> Floats:
+        return rise(angle_rad / self._taper_rad) * rise((self.arc_rad - angle_rad) / self._taper_rad)
+
+    def _share(self, angle_rad: float, opposite_rad: Floats) -> Floats:
+        own = self._on_arc(angle_rad)
+        return own / np.maximum(own + self._on_arc(opposite_rad) + self._on_arc(opposite_rad - TURN), 1e-30)
+
+
+class Arc(ArcRows):
+    """With the terms filtered toward the arc's two ends, it uses exactly the planes that the arc measured.
+
+    For each end e it adds C(t) / 2 * (1/2 - s) * (H_e - H). H_e is filtered along the lines through the image of that
+    end, and s is 1 where the opposite ray has passed it.
+    """
+
+    needs_all_rows = True
+
+    def _combined(self, values: Image, view: View, angle_rad: float, opposite_rad: Floats) -> Image:
+        cone, name, taper_rad = view.cone, self.plan.spec.filter, self._taper_rad
+        if cone.rows == 1:
+            return super()._combined(values, view, angle_rad, opposite_rad)
+        scale = 1 / (2 * TURN * cone.source_axis_mm)
+        to_start = self._on_arc(angle_rad) * (0.5 - rise((opposite_rad - TURN) / taper_rad))
+        to_end = self._on_arc(angle_rad) * (0.5 - rise((self.arc_rad - opposite_rad) / taper_rad))
+        out = hilbert_along_rows(
+            values, cone, name, scale * (2 * self._share(angle_rad, opposite_rad) - to_start - to_end)
+        )
+        for end_rad, weights in ((taper_rad / 2, to_start), (self.arc_rad - taper_rad / 2, to_end)):
+            add_hilbert_along_lines(values, cone, name, (end_rad - angle_rad) / 2, scale * weights, out)
+        return out

@@ -1,0 +1,144 @@
+"""What all algorithms for an orbit in one plane share: the order of work, and the scale of a partial volume."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import ClassVar
+
+from recon_core.algorithms.base import Algorithm, Revision
+from recon_core.algorithms.circular.review import review
+from recon_core.algorithms.memory import slice_floats
+from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import Image, Region
+from recon_core.numerics.pool import parallel_map
+from recon_core.plan import Plan
+from recon_core.projectors.field_of_view import FieldOfView
+from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.circular import Orbit
+from recon_core.trajectory.coverage import Coverage, closes_turn
+from recon_core.view import View, ViewTriplet
+
+_PADDING_SLICES = 15  # a back end may round a column up to whole vectors
+
+
+class CircularAlgorithm(Algorithm):
+    distance_power: ClassVar[int]
+    needs_all_rows: ClassVar[bool] = False
+    serves_any_closed_orbit: ClassVar[bool] = False
+    """Whether it is exact in the plane of a full turn whose radius varies."""
+
+    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+        super().__init__(plan, warn, backend)
+        sense = 1 if plan.arc_deg > 0 else -1
+        self.orbit = Orbit(warn, sense, closes=plan.is_full_turn, sense_is_known=plan.is_second_pass)
+        self.field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm)
+        self.backprojector = backend.cone_beam(self.field, self.distance_power)
+        self._planned_voxels = self.field.voxels
+        self.reach_mm = min(plan.field_radius_mm, float(plan.grid.radii_mm.max()))
+        """Of what is backprojected, from the axis."""
+        self._half_turns = 0.0
+        self._is_whole = self._finished = False
+        self._first_table_mm: float | None = None
+
+    @classmethod
+    def floats_held(cls, plan: Plan) -> float:
+        return slice_floats(plan) * (plan.grid.shape[0] + _PADDING_SLICES)
+
+    @abstractmethod
+    def filtered(self, triplet: ViewTriplet) -> Sequence[View]:
+        """What to backproject for one view. Called from several threads at once."""
+
+    def central_weight(self, triplet: ViewTriplet) -> float:
+        """The redundancy weight of the ray through the axis."""
+        return 0.5
+
+    def aligned(self, views: Sequence[View]) -> Sequence[View]:
+        return views
+
+    def add_remainder(self, *, is_last: bool) -> None:
+        """Called under the lock after each batch, for what is not backprojected view by view."""
+
+    @property
+    def arc_rad(self) -> float:
+        return math.radians(abs(self.plan.arc_deg))
+
+    @property
+    def arc_start_rad(self) -> float:
+        """The planned arc's lower end."""
+        return self.orbit.start_rad - (self.arc_rad if self.orbit.sense < 0 else 0)
+
+    def add(self, views: Sequence[View]) -> None:
+        self._narrow_field(views)
+        self.backproject([triplet for view in self.aligned(views) if (triplet := self.orbit.add(view))])
+
+    def finish(self) -> Coverage:
+        coverage = self.orbit.coverage
+        closed = self.plan.is_full_turn and closes_turn(coverage)
+        self.backproject(self.orbit.finish(close=closed), is_last=True)
+        self._is_whole = closed if self.plan.is_full_turn else abs(coverage.arc_deg) > 0.9 * abs(self.plan.arc_deg)
+        if (kept := self.field.voxels) < 0.5 * self._planned_voxels:
+            self.warn(
+                "field_narrowed",
+                f"With the geometry that single views gave, only {kept / self._planned_voxels:.0%} of the planned "
+                "field of view was always on the detector. The rest is 0.",
+            )
+        self._finished, self.final_slices = True, (0, self.grid.shape[0])
+        self.revision += 1
+        return coverage
+
+    def note_table(self, position_mm: float) -> None:
+        if self._first_table_mm is None:
+            self._first_table_mm = position_mm
+        elif abs(position_mm - self._first_table_mm) > self.grid.voxel_mm[0]:
+            self.warn("table_moved", 'The table moved, which a circular scan ignores. Should scan.kind be "helical"?')
+
+    def review(self, coverage: Coverage) -> Revision | None:
+        return review(self.plan, coverage, self.warn, serves_any_closed_orbit=self.serves_any_closed_orbit)
+
+    def read(self, region: Region) -> Image:
+        with nullcontext() if self._finished else self.lock:  # a finished volume is read by many threads at once
+            return self.values_in(region)
+
+    def values_in(self, region: Region) -> Image:
+        return self.backprojector.read(region, self.scale)
+
+    @property
+    def scale(self) -> float:
+        """Brings a partial volume's gray values near the final ones."""
+        return 1.0 if self._is_whole else 1 / max(self._half_turns, 1e-4)
+
+    def backproject(self, triplets: Sequence[ViewTriplet], *, is_last: bool = False) -> None:
+        pixels = self.plan.cone.rows * self.plan.cone.columns
+        filtered = parallel_map(lambda triplet: self.filtered(self._cropped(triplet)), triplets, pixels_each=pixels)
+        batch = self.backprojector.prepare([view for views in filtered for view in views])
+        del filtered
+        with self.lock:
+            self.backprojector.add(batch)
+            self.add_remainder(is_last=is_last)
+            self._half_turns += sum(abs(each.step_rad) * self.central_weight(each) for each in triplets) / math.pi
+            self.revision += 1
+
+    def _cropped(self, triplet: ViewTriplet) -> ViewTriplet:
+        """Without the rows that no voxel projects to, which spares a thin slab most of the filtering."""
+        below, above = self.backprojector.unused_rows(triplet.view.cone, self.reach_mm)
+        if self.needs_all_rows or not (below or above):
+            return triplet
+        return ViewTriplet(*(view.cropped(below, above) for view in (triplet.before, triplet.view, triplet.after)))
+
+    def _narrow_field(self, views: Sequence[View]) -> None:
+        planned = self.plan.cone
+        if not (views := [view for view in views if view.cone != planned]):
+            return
+        for view in views:
+            overlap = view.cone.reach_mm(view.cone.short_edge_mm) / planned.reach_mm(planned.short_edge_mm)
+            if self.plan.uses_long_side and (overlap < 0.7 or view.cone.offset_u_mm * planned.offset_u_mm < 0):
+                self.warn(
+                    "overlap_small",
+                    "Some views reach less far past the axis than the session's offset_u_mm says, which leaves "
+                    "rings. Give the session the largest offset that any view has.",
+                )
+        with self.lock:
+            for view in views:
+                self.field.narrow(view.cone, view.angle_rad, both_edges=not self.plan.uses_long_side)
+            self.backprojector.admit([view.cone for view in views])

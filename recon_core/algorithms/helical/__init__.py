@@ -1,0 +1,1 @@
+"""Algorithms for a helix, at any table speed."""

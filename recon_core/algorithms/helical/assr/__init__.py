@@ -1,0 +1,1 @@
+"""Single-slice rebinning onto tilted planes."""

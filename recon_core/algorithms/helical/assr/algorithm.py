@@ -1,0 +1,112 @@
+"""Advanced single-slice rebinning at variable pitch: 2-D reconstructions on planes that follow the source."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from recon_core.algorithms.helical.assr.plane_fitting import Plane, PlaneChooser, half_segment_rad
+from recon_core.algorithms.helical.assr.plane_rebinning import PlaneRebinner, RingView
+from recon_core.algorithms.helical.assr.plane_stack import PlaneStack
+from recon_core.algorithms.helical.base import WAITING_SLICES, HelicalAlgorithm
+from recon_core.algorithms.memory import USUAL_VIEWS_PER_TURN, slice_floats, view_floats
+from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import Image
+from recon_core.plan import Plan
+from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.helical import HelixView
+
+_WIDEST_GROUP_RAD = math.pi / 2
+_IMAGES_PER_VIEW = 2  # the weighted view, and John's term
+_PLANES_IN_HAND = 16  # each is held twice: while it is summed, and as an image
+
+
+class Assr(HelicalAlgorithm):
+    """Kachelriess, Schaller and Kalender, "Advanced single-slice rebinning in cone-beam spiral CT"; at variable pitch,
+    after Karbeyaz et al., "Variable pitch reconstruction using John's equation".
+
+    Each plane is a short scan of the rays that lie nearest to it. Slices are interpolated between planes, pixel by
+    pixel.
+    """
+
+    uses_johns_equation: ClassVar[bool] = False
+
+    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+        super().__init__(plan, warn, backend)
+        self._half_rad = half_segment_rad(plan.cone)
+        self.memory_mm, self.memory_rad = plan.cone.height_mm, self._half_rad + math.pi / 2
+        self._rebinner = PlaneRebinner(plan.cone, plan.spec.filter, john=self.uses_johns_equation)
+        self._backprojector = backend.planes(plan.grid, plan.cone, plan.field_radius_mm)
+        self._stack = PlaneStack(self.slices, self._backprojector.pixels, plan.cone.row_mm)
+        self._neighbors: list[HelixView] = []
+        self._ring: list[RingView] = []
+        self._chooser: PlaneChooser | None = None
+        self._group: list[Plane] = []
+        self._passed_mm: tuple[float, float] | None = None
+
+    @classmethod
+    def floats_held(cls, plan: Plan) -> float:
+        open_slices = min(2 * plan.cone.height_mm / plan.grid.voxel_mm[0], plan.grid.shape[0] or math.inf)
+        ring = USUAL_VIEWS_PER_TURN * (_IMAGES_PER_VIEW * view_floats(plan) + _PLANES_IN_HAND * plan.cone.columns)
+        return ring + slice_floats(plan) * (2 * _PLANES_IN_HAND + open_slices + WAITING_SLICES)
+
+    def take(self, views: Sequence[HelixView], *, ends_run: bool) -> None:
+        # At each end of a run, the view is its own neighbor.
+        chain = [*(self._neighbors or views[:1]), *views]
+        chain += chain[-1:] if ends_run and len(chain) > 2 else []
+        self._ring += self._rebinner.prepare(chain)
+        self._neighbors = chain[-2:]
+        if self._ring:
+            self._chooser = self._chooser or PlaneChooser(self.plan.cone, self.plan.field_radius_mm, self.helix.sense)
+            angles_rad, heights_mm = np.array([(view.angle_rad, view.z_mm) for view in self._ring]).T
+            for plane in self._chooser.choose(angles_rad, heights_mm, ends_run=ends_run):
+                self._queue(plane)
+            if (latest_rad := self._chooser.latest_rad) is not None:
+                if self._group and abs(latest_rad - self._group[0].angle_rad) >= _WIDEST_GROUP_RAD:
+                    self._reconstruct_group()
+                del self._ring[: self._position(self._group[0].angle_rad if self._group else latest_rad, -1)]
+        if ends_run:
+            self._reconstruct_group()
+            self._stack.end_run()
+            self._neighbors, self._ring, self._chooser = [], [], None
+
+    def reach_mm(self) -> tuple[float, float] | None:
+        return self._stack.open_span_mm or self._passed_mm
+
+    def make(self, indices: range) -> Sequence[Image | None]:
+        return [self._stack.take(index) for index in indices]
+
+    def _queue(self, plane: Plane) -> None:
+        (low_mm, high_mm), (first_mm, last_mm) = (
+            plane.span_mm(self._backprojector.pixels.radius_mm),
+            self.slices.pending_mm(),
+        )
+        if high_mm + self.plan.cone.row_mm < first_mm or low_mm - self.plan.cone.row_mm > last_mm:
+            self._reconstruct_group()  # no slice needs this plane
+            self._stack.end_run()
+            self._passed_mm = low_mm, high_mm
+            return
+        self._group.append(plane)
+        if len(self._group) == self._backprojector.planes_at_once:
+            self._reconstruct_group()
+
+    def _reconstruct_group(self) -> None:
+        planes, self._group = self._group, []
+        if planes:
+            views = self._ring[self._position(planes[0].angle_rad, -1) : self._position(planes[-1].angle_rad, 1)]
+            self._stack.add(planes, self._rebinner.reconstruct(views, planes, self._backprojector))
+
+    def _position(self, angle_rad: float, end: int) -> int:
+        """Where in the ring the segment around `angle_rad` starts (-1) or stops (1)."""
+        sense = self.helix.sense
+        return bisect_left(
+            self._ring, sense * angle_rad + end * self._half_rad, key=lambda view: sense * view.angle_rad
+        )
+
+
+class Assrv(Assr):
+    """With the first-order correction, by John's equation, for the source's distance from each plane."""
+
+    uses_johns_equation = True

@@ -1,0 +1,114 @@
+"""Interpolates tilted planes to axial slices."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon_core.algorithms.helical.assr.kernels import add_between
+from recon_core.algorithms.helical.assr.plane_fitting import Plane
+from recon_core.algorithms.helical.final_slices import FinalSlices
+from recon_core.contract.geometry import Image
+from recon_core.numerics.pool import parallel_map
+from recon_core.projectors.protocols import SlicePixels
+
+_STANDING_ROWS, _END_ROWS = 1 / 20, 1 / 4
+_END_WEIGHT = np.float32(1e-8)  # counts only where nothing else does
+
+
+@dataclass
+class _Layer:
+    """A plane, or the mean of several while the table stands."""
+
+    plane: Plane
+    values: Image
+    count: int = 1
+
+
+class PlaneStack:
+    """Each pair of consecutive planes adds its linear interpolation to every pixel of a slice that lies between them.
+
+    Planes may cross, so a slice keeps [(sum, count), pixel], and is their ratio.
+    """
+
+    def __init__(self, slices: FinalSlices, pixels: SlicePixels, row_mm: float) -> None:
+        self._slices, self._pixels, self._row_mm = slices, pixels, row_mm
+        self._x_mm, self._y_mm = pixels.x_mm, pixels.y_mm
+        self._sums: dict[int, Image] = defaultdict(lambda: np.zeros((2, pixels.count), np.float32))
+        self._before: _Layer | None = None
+        self._current: _Layer | None = None
+
+    @property
+    def open_span_mm(self) -> tuple[float, float] | None:
+        """The heights of the planes that are not yet joined to a next one."""
+        spans = [layer.plane.span_mm(self._pixels.radius_mm) for layer in (self._before, self._current) if layer]
+        margin_mm = _END_ROWS * self._row_mm
+        return (min(spans)[0] - margin_mm, max(high for _, high in spans) + margin_mm) if spans else None
+
+    def add(self, planes: Sequence[Plane], images: Sequence[Image]) -> None:
+        pairs = []
+        for plane, values in zip(planes, images, strict=True):
+            current = self._current
+            if current and plane.distance_mm(current.plane, self._pixels.radius_mm) < _STANDING_ROWS * self._row_mm:
+                current.count += 1
+                current.values += (values - current.values) / np.float32(current.count)
+                continue
+            if current:
+                pairs += self._settle(current)
+            self._before, self._current = current, _Layer(plane, values)
+        self._interpolate(pairs)
+
+    def end_run(self) -> None:
+        if self._current:
+            self._interpolate(self._settle(self._current))
+            self._fill_near(self._current)
+        self._before = self._current = None
+
+    def take(self, index: int) -> Image | None:
+        """None unless every pixel was reached."""
+        sums = self._sums.pop(index, None)
+        return None if sums is None or not sums[1].all() else self._pixels.as_slice(sums[0] / sums[1])
+
+    def _settle(self, layer: _Layer) -> list[tuple[_Layer, _Layer]]:
+        if self._before:
+            return [(self._before, layer)]
+        self._fill_near(layer)
+        return []
+
+    def _indices_near(self, layers: Sequence[_Layer], margin_mm: float = 0.0) -> range:
+        spans = [layer.plane.span_mm(self._pixels.radius_mm) for layer in layers]
+        pending_low, pending_high = self._slices.pending_mm()
+        low, high = (
+            max(min(spans)[0] - margin_mm, pending_low),
+            min(max(high for _, high in spans) + margin_mm, pending_high),
+        )
+        if low > high:
+            return range(0)
+        return range(math.ceil(self._slices.index_at(low) - 1e-6), math.floor(self._slices.index_at(high) + 1e-6) + 1)
+
+    def _above(self, layer: _Layer, index: int) -> tuple[float, float, float]:
+        return layer.plane.height_mm - self._slices.z_mm(index), *layer.plane.gradient
+
+    def _interpolate(self, pairs: Sequence[tuple[_Layer, _Layer]]) -> None:
+        work = defaultdict(list)
+        for pair in pairs:
+            for index in self._indices_near(pair):
+                work[index].append(pair)
+
+        def add_to_slice(index: int) -> None:
+            total, count = self._sums[index]
+            for first, second in work[index]:
+                heights = np.array([self._above(first, index), self._above(second, index)], np.float32)
+                add_between(first.values, second.values, heights, self._x_mm, self._y_mm, total, count)
+
+        parallel_map(add_to_slice, list(work))
+
+    def _fill_near(self, layer: _Layer) -> None:
+        """A run's first and last planes reach a little, so that a table that never moves still gives a slice."""
+        reach_mm = _END_ROWS * self._row_mm
+        for index in self._indices_near([layer], reach_mm):
+            offset_mm, by_x, by_y = self._above(layer, index)
+            weights = _END_WEIGHT * (np.abs(offset_mm + by_x * self._x_mm + by_y * self._y_mm) <= reach_mm)
+            self._sums[index] += np.stack([weights * layer.values, weights])

@@ -1,0 +1,181 @@
+"""What all helical algorithms share: the order of work, when slices become final, and where a restart can begin."""
+
+import math
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from statistics import median
+
+from recon_core.algorithms.alignment import on_detector_of
+from recon_core.algorithms.base import Algorithm
+from recon_core.algorithms.helical.final_slices import FinalSlices
+from recon_core.checkpoint import RestartPoint, SliceProgress
+from recon_core.contract.errors import InputError, Warn
+from recon_core.contract.geometry import Image, Region
+from recon_core.plan import Plan
+from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.coverage import Coverage
+from recon_core.trajectory.helical import SMOOTHING_RAD, Helix, HelixView
+from recon_core.view import View
+
+_MOST_VIEWS_PER_TURN = 20_000
+WAITING_SLICES = 64 + 16
+"""Final ones in memory: a slab on its way to disk, and those made meanwhile."""
+
+
+class HelicalAlgorithm(Algorithm):
+    needs_table = True
+    slab_slices = 1
+    """Made at a time."""
+    memory_mm: float
+    memory_rad: float
+    """A slice owes nothing to views over `memory_rad` before the table first came within `memory_mm` of it."""
+
+    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+        super().__init__(plan, warn, backend)
+        first_z_mm = plan.spec.volume.start_z_mm if plan.is_open else plan.grid.first_mm[0]
+        self.slices = FinalSlices(plan.grid, plan.is_open, SliceProgress(first_z_mm, direction=int(plan.is_open)))
+        self.helix = Helix(warn, plan.cone, plan.feed_mm)
+        self._opening: list[HelixView] = []
+        self._start_mm: float | None = None
+        self._farthest_mm = -math.inf
+        self._recent: deque[tuple[float, object]] = deque()
+        self._restarts: deque[tuple[float, object]] = deque()
+
+    @abstractmethod
+    def take(self, views: Sequence[HelixView], *, ends_run: bool) -> None: ...
+
+    @abstractmethod
+    def reach_mm(self) -> tuple[float, float] | None:
+        """The heights to which views still to come can add, if the table does not turn back."""
+
+    @abstractmethod
+    def make(self, indices: range) -> Sequence[Image | None]:
+        """Those slices, with None for one that is not covered. Each is asked for once."""
+
+    def note_table(self, position_mm: float) -> None:
+        """An open volume starts at the first one by default."""
+        if self.slices.progress.first_z_mm is None:
+            self.slices.progress.first_z_mm = position_mm
+            self._publish()
+
+    def restore(self, progress: SliceProgress) -> None:
+        self.slices.progress = replace(progress, uncovered=list(progress.uncovered))
+        self._publish()
+
+    def add(self, views: Sequence[View]) -> None:
+        self._add(views, is_last=False)
+
+    def finish(self) -> Coverage:
+        self._add([], is_last=True)
+        progress = self.slices.progress
+        progress.direction = progress.direction or 1
+        if not self.slices.is_open:
+            self._make_until(self.plan.grid.shape[0])
+        elif self._farthest_mm > -math.inf:
+            published = progress.done
+            self._make_until(self.slices.count_behind(self._farthest_mm + self.plan.cone.height_mm))
+            if progress.uncovered and progress.uncovered[-1][1] == progress.done:
+                self.slices.progress = self.slices.progress_at(max(progress.uncovered[-1][0], published))
+        self._publish()
+        if sum(stop - first for first, stop in self.slices.progress.uncovered) == self.slices.progress.done:
+            self.warn(
+                "slices_uncovered",
+                "The scan covered no slice of the volume. A slice needs over half a turn of views around it, with "
+                "angles in degrees and table positions within the volume.",
+            )
+        return self.helix.coverage
+
+    def read(self, region: Region) -> Image:
+        with self.lock:
+            return self.slices.read(region)
+
+    def release(self, indices: range) -> None:
+        with self.lock:
+            self.slices.release(indices)
+
+    def checkpoint(self, done: int) -> RestartPoint:
+        low_mm, high_mm = self.slices.pending_mm(done)
+        next_mm = low_mm if self.slices.progress.direction > 0 else -high_mm
+        bookmark = None
+        while self._restarts and self._restarts[0][0] < next_mm - self.memory_mm:
+            bookmark = self._restarts.popleft()[1]
+        return RestartPoint(self.slices.progress_at(done), bookmark)
+
+    def _add(self, views: Sequence[View], *, is_last: bool) -> None:
+        planned = self.plan.cone
+        if any(abs(view.cone.source_axis_mm / planned.source_axis_mm - 1) > 0.005 for view in views):
+            self.warn("orbit_not_circular", "The source's distance varies, which a helical scan ignores. Expect blur.")
+        for stretch in self.helix.add([on_detector_of(planned, view) for view in views], is_last=is_last):
+            ready = self._once_step_is_known(stretch.views, stretch.ends_run)
+            for view in ready:
+                self._follow(view)
+            if ready or stretch.ends_run:
+                self.take(ready, ends_run=stretch.ends_run)
+            direction = self.slices.progress.direction
+            if direction and (reach := self.reach_mm()):
+                behind = self.slices.count_behind(reach[direction < 0])
+                self._make_until(behind if behind == self.slices.limit else behind - behind % self.slab_slices)
+                self._publish()
+
+    def _once_step_is_known(self, views: list[HelixView], ends_run: bool) -> list[HelixView]:
+        if self.slices.progress.step_rad:
+            return views
+        self._opening += views
+        opening = self._opening[:16]
+        if len(opening) < 16 and not ends_run:
+            return []
+        views, self._opening = self._opening, []
+        if len(opening) < 2:
+            return []
+        step_rad = median(abs(late.angle_rad - early.angle_rad) for early, late in pairwise(opening))
+        if step_rad < math.tau / _MOST_VIEWS_PER_TURN:
+            raise InputError(
+                "angles_in_radians",
+                f"views are only {math.degrees(step_rad):.2g} degrees apart; angle_deg takes degrees, not radians",
+            )
+        self.slices.progress.step_rad = step_rad
+        return views
+
+    def _follow(self, view: HelixView) -> None:
+        progress, cone = self.slices.progress, self.plan.cone
+        self._start_mm = view.z_mm if self._start_mm is None else self._start_mm
+        if not progress.direction:
+            planned = -1 if self.plan.feed_mm < 0 else 1
+            moved_mm = planned * (view.z_mm - self._start_mm)
+            if moved_mm < -2 * cone.height_mm:
+                self.warn("travel_reversed", "The table moves against the sign of feed_mm. Its real motion is used.")
+            elif moved_mm < cone.height_mm / 2:
+                return
+            progress.direction = planned if moved_mm > 0 else -planned
+        travel_mm = progress.direction * view.z_mm
+        if travel_mm < self._farthest_mm - 2 * cone.row_mm and (progress.done or self.slices.is_open):
+            self.warn(
+                "table_backed_up",
+                f"The table backed up from {progress.direction * self._farthest_mm:.1f} mm. Slices that were final "
+                "by then do not change.",
+            )
+        self._farthest_mm = max(self._farthest_mm, travel_mm)
+        self._recent.append((view.angle_rad, view.bookmark))
+        while abs(view.angle_rad - self._recent[0][0]) > self.memory_rad + 2 * SMOOTHING_RAD:
+            bookmark = self._recent.popleft()[1]
+            is_new = not self._restarts or self._farthest_mm > self._restarts[-1][0] + cone.height_mm / 4
+            if is_new and bookmark is not None and progress.done < self.slices.limit:
+                self._restarts.append((self._farthest_mm, bookmark))
+
+    def _make_until(self, stop: int) -> None:
+        while (done := self.slices.progress.done) < stop:
+            made = self.make(self.slices.indices(done, min(done + self.slab_slices, stop)))
+            with self.lock:
+                for values in made[:: self.slices.progress.direction]:
+                    self.slices.append(values)
+
+    def _publish(self) -> None:
+        final = self.slices.indices(0, self.slices.progress.done)
+        published = self.slices.grid, (final.start, final.stop)
+        self.revision += published != (self.grid, self.final_slices)
+        self.grid, self.final_slices = published
+        if self.slices.progress.uncovered:
+            self.warn("slices_uncovered", self.slices.describe_uncovered())

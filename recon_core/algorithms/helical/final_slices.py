@@ -1,0 +1,95 @@
+"""The slices of a helical scan that are final. They are made, and counted, in the table's direction."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.checkpoint import SliceProgress
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Image, Region, VolumeGeometry, shape_of
+
+_LONGEST_LEAP = 100_000
+_RANGES_NAMED = 8
+
+
+class FinalSlices:
+    def __init__(self, grid: VolumeGeometry, is_open: bool, progress: SliceProgress) -> None:
+        self._planned, self.is_open, self.progress = grid, is_open, progress
+        self._values: dict[int, Image] = {}
+
+    @property
+    def grid(self) -> VolumeGeometry:
+        if not self.is_open:
+            return self._planned
+        shape, first_mm = self._planned.shape, self._planned.first_mm
+        return replace(
+            self._planned,
+            shape=(self.progress.done, *shape[1:]),
+            first_mm=(self.progress.first_z_mm or 0.0, *first_mm[1:]),
+        )
+
+    @property
+    def limit(self) -> float:
+        return math.inf if self.is_open else self._planned.shape[0]
+
+    def indices(self, first: int, stop: int) -> range:
+        """The z indices of the slices made first-th to stop-th, rising."""
+        size = self._planned.shape[0]
+        return range(size - stop, size - first) if self.progress.direction < 0 and stop else range(first, stop)
+
+    def z_mm(self, index: float) -> float:
+        return (self.progress.first_z_mm or 0.0) + index * self._planned.voxel_mm[0]
+
+    def index_at(self, z_mm: float) -> float:
+        return (z_mm - self.z_mm(0)) / self._planned.voxel_mm[0]
+
+    def pending_mm(self, done: int | None = None) -> tuple[float, float]:
+        """The lowest and the highest slice that are still to be made. The first exceeds the second if none is."""
+        done = self.progress.done if done is None else done
+        if done >= self.limit:
+            return math.inf, -math.inf
+        low, high = (0, self.limit - 1 - done) if self.progress.direction < 0 else (done, self.limit - 1)
+        return self.z_mm(low), self.z_mm(high)
+
+    def count_behind(self, z_mm: float) -> int:
+        """How many slices lie behind `z_mm`, in the table's direction."""
+        index = self.index_at(z_mm) if self.progress.direction > 0 else self.limit - 1 - self.index_at(z_mm)
+        count = int(min(max(math.ceil(index), 0), self.limit))
+        if count - self.progress.done > _LONGEST_LEAP:
+            raise InputError(
+                "table_out_of_range",
+                f"the table is at {z_mm:.6g} mm, over {_LONGEST_LEAP} slices past the volume's end; check the "
+                "encoder and volume.start_z_mm",
+            )
+        return count
+
+    def append(self, values: Image | None) -> None:
+        """None for a slice that the scan did not cover."""
+        progress = self.progress
+        if values is not None:
+            self._values[self.indices(progress.done, progress.done + 1)[0]] = values
+        elif progress.uncovered and progress.uncovered[-1][1] == progress.done:
+            progress.uncovered[-1] = progress.uncovered[-1][0], progress.done + 1
+        else:
+            progress.uncovered.append((progress.done, progress.done + 1))
+        progress.done += 1
+
+    def read(self, region: Region) -> Image:
+        out = np.zeros(shape_of(region), np.float32)
+        for index in self._values.keys() & range(region[0].start, region[0].stop):
+            out[index - region[0].start] = self._values[index][region[1:]]
+        return out
+
+    def release(self, indices: range) -> None:
+        self._values = {index: values for index, values in self._values.items() if index not in indices}
+
+    def progress_at(self, done: int) -> SliceProgress:
+        uncovered = [(first, min(stop, done)) for first, stop in self.progress.uncovered if first < done]
+        return replace(self.progress, done=done, uncovered=uncovered)
+
+    def describe_uncovered(self) -> str:
+        ranges = sorted((self.indices(*span) for span in self.progress.uncovered), key=lambda span: span.start)
+        named = [f"{span[0]} to {span[-1]}" if len(span) > 1 else f"{span[0]}" for span in ranges[:_RANGES_NAMED]]
+        more = f" and {len(ranges) - _RANGES_NAMED} more ranges" if ranges[_RANGES_NAMED:] else ""
+        return f"The scan did not cover {sum(map(len, ranges))} slice(s), which are 0: {', '.join(named)}{more}."

@@ -1,0 +1,101 @@
+"""Rebins fan views to wedge views, keeping the rows, which then follow the helix's tangent."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from recon_core.contract.geometry import ConeGeometry, Floats, Image, centers
+from recon_core.contract.spec import FilterName
+from recon_core.filtering.cosine_weights import cone_weighted
+from recon_core.filtering.row_filters import ramp_filter
+from recon_core.numerics.compiler import kernel
+from recon_core.numerics.interpolation import split
+from recon_core.numerics.pool import parallel_map
+from recon_core.projectors.protocols import WedgeBackprojector, WedgeView
+from recon_core.trajectory.helical import HelixView
+
+
+class WedgeRebinner:
+    """The ray at angle a and offset p is read from the fan view at a + asin(p / R), bilinearly.
+
+    Views are [row, column] before and after. They are weighted by the cone angle's cosine, and ramp-filtered.
+    """
+
+    def __init__(
+        self, cone: ConeGeometry, name: FilterName, directions: int, sense: int, backprojector: WedgeBackprojector
+    ) -> None:
+        self._backprojector, radius_mm = backprojector, cone.reach_mm(cone.short_edge_mm)
+        self._cone, self._filter, self._directions, self._sense = cone, name, directions, sense
+        self.spacing_mm = cone.pixel_u_mm * cone.to_axis
+        count = 2 * math.ceil(radius_mm / self.spacing_mm)
+
+        def fan_rad(offsets_mm: Floats) -> Floats:
+            return np.arcsin(np.clip(offsets_mm, -radius_mm, radius_mm) / cone.source_axis_mm)
+
+        self._fan_rad = fan_rad(centers(count, self.spacing_mm))
+        self._between_rad = fan_rad(centers(count + 2, self.spacing_mm, self.spacing_mm / 2))
+        self._widest_rad = math.asin(radius_mm / cone.source_axis_mm)
+        self._columns = ((cone.u_at(self._fan_rad) - cone.u_mm[0]) / cone.pixel_u_mm).astype(np.float32)
+        self.start_run()
+
+    def start_run(self) -> None:
+        self._fans = np.empty((0, self._cone.rows, self._cone.columns), np.float32)
+        self._progress, self._heights_mm = np.zeros(0), np.zeros(0)
+        self._start = 0
+        self._next: int | None = None
+
+    def add(self, views: Sequence[HelixView], is_wanted: Callable[[int, float, Image], bool]) -> list[WedgeView]:
+        """The wedge views that these complete. `is_wanted` sees their number and heights before the work is done."""
+        self._append(views)
+        step_rad, sense, wanted = math.pi / self._directions, self._sense, []
+        if self._next is None:
+            self._next = math.ceil((self._progress[0] + self._widest_rad) / step_rad)
+        while (middle := self._next * step_rad) + self._widest_rad <= self._progress[-1]:
+            z_mm = float(np.interp(middle, self._progress, self._heights_mm))
+            rises_mm = (np.interp(middle + sense * self._between_rad, self._progress, self._heights_mm) - z_mm).astype(
+                np.float32
+            )
+            if is_wanted(sense * self._next, z_mm, rises_mm):
+                wanted.append((self._next, z_mm, rises_mm))
+            self._next += 1
+        fans = self._fans[self._start : self._start + len(self._progress)]
+        made = parallel_map(
+            lambda each: WedgeView(sense * each[0], *each[1:], self._filtered(fans, each[0] * step_rad)), wanted
+        )
+        spent = max(int(np.searchsorted(self._progress, self._next * step_rad - self._widest_rad)) - 1, 0)
+        self._start, self._progress, self._heights_mm = (
+            self._start + spent,
+            self._progress[spent:],
+            self._heights_mm[spent:],
+        )
+        return made
+
+    def _append(self, views: Sequence[HelixView]) -> None:
+        held = len(self._progress)
+        if self._start + held + len(views) > len(self._fans):
+            fans = np.empty((2 * (held + len(views)), *self._fans.shape[1:]), np.float32)
+            fans[:held] = self._fans[self._start : self._start + held]
+            self._fans, self._start = fans, 0
+        for n, view in enumerate(views, self._start + held):
+            self._fans[n] = cone_weighted(view.values, self._cone, np.ones(self._cone.columns))
+        self._progress = np.r_[self._progress, [self._sense * view.angle_rad for view in views]]
+        self._heights_mm = np.r_[self._heights_mm, [view.z_mm for view in views]]
+
+    def _filtered(self, fans: Image, middle_rad: float) -> Image:
+        at_view = np.interp(middle_rad + self._sense * self._fan_rad, self._progress, np.arange(len(fans)))
+        rows = np.empty((self._cone.rows, len(at_view)), np.float32)
+        _rebin(fans, at_view.astype(np.float32), self._columns, rows)
+        return self._backprojector.prepare(ramp_filter(rows, self._filter))
+
+
+@kernel
+def _rebin(fans: Image, at_view: Image, at_column: Image, out: Image) -> None:
+    """out[row, n] = fans[at_view[n], row, at_column[n]], bilinearly."""
+    for n in range(out.shape[1]):
+        early, late, later = split(at_view[n], fans.shape[0])
+        left, right, share = split(at_column[n], fans.shape[2])
+        for i in range(out.shape[0]):
+            first = fans[early, i, left] + share * (fans[early, i, right] - fans[early, i, left])
+            second = fans[late, i, left] + share * (fans[late, i, right] - fans[late, i, left])
+            out[i, n] = first + later * (second - first)

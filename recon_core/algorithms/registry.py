@@ -1,0 +1,88 @@
+"""The algorithms, and which of them serves which scan."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from recon_core.algorithms.base import Algorithm
+from recon_core.algorithms.circular.arc import Arc, ArcRows
+from recon_core.algorithms.circular.displaced import Displaced
+from recon_core.algorithms.circular.displaced_flip import DisplacedFlip
+from recon_core.algorithms.circular.fdk import Fdk
+from recon_core.algorithms.helical.assr.algorithm import Assr, Assrv
+from recon_core.algorithms.helical.wedge.algorithm import PiPlane, WeightedFbp
+from recon_core.algorithms.setup import (
+    Setup,
+    needs_arc,
+    needs_full_turn,
+    needs_pi_window,
+    needs_pitch,
+    needs_short_scan,
+)
+from recon_core.contract.errors import InputError
+from recon_core.contract.spec import AlgorithmName
+
+
+@dataclass(frozen=True)
+class Method:
+    algorithm: type[Algorithm]
+    objection: Callable[[Setup], str | None]
+    is_preferred: Callable[[Setup], bool] = lambda setup: False
+    """`auto` takes the first row for which this holds. docs/helical.md has the measurements behind the helical ones."""
+    warm_up: Mapping[str, Any] = field(default_factory=dict)
+    """What to add to a small scanner's spec so that this method serves it, and runs all its kernels."""
+    needs_long_side: bool = False
+    """Whether it treats any detector as a displaced one."""
+
+
+def _is_displaced_circle(setup: Setup) -> bool:
+    return setup.is_full_turn and setup.is_displaced and setup.is_round
+
+
+def _fits_pi_window(setup: Setup) -> bool:
+    return bool(setup.feed_mm) and not needs_pi_window(setup)
+
+
+def _has_narrow_cone(setup: Setup) -> bool:
+    return _fits_pi_window(setup) and setup.cone_deg <= (4 if setup.pitch <= 0.75 else 2)
+
+
+_needs_assr_pitch = partial(needs_pitch, highest=1.8)  # where its error starts to climb
+_ARC = {"scan": {"arc_deg": 240}}
+_HELIX = {"scan": {"kind": "helical", "feed_mm": 2}, "volume": {"size": {"z": 2}}}
+
+ALGORITHMS: dict[AlgorithmName, Method] = {
+    "displaced": Method(Displaced, needs_full_turn, _is_displaced_circle, needs_long_side=True),
+    "displaced_flip": Method(DisplacedFlip, needs_full_turn, needs_long_side=True),
+    "fdk": Method(Fdk, needs_short_scan, lambda setup: setup.is_full_turn),
+    "arc_rows": Method(ArcRows, needs_arc, lambda setup: True, _ARC),
+    "arc": Method(Arc, needs_arc, warm_up=_ARC),
+    "wfbp": Method(WeightedFbp, needs_pi_window, _has_narrow_cone, _HELIX),
+    "pi_plane": Method(PiPlane, needs_pi_window, _fits_pi_window, _HELIX),
+    "assrv": Method(Assrv, _needs_assr_pitch, lambda setup: True, _HELIX),
+    "assr": Method(Assr, _needs_assr_pitch, warm_up=_HELIX),
+}
+
+
+def needs_long_side(wanted: AlgorithmName) -> bool:
+    return wanted in ALGORITHMS and ALGORITHMS[wanted].needs_long_side
+
+
+def choose(wanted: AlgorithmName, setup: Setup) -> AlgorithmName:
+    preferred = next(key for key, each in ALGORITHMS.items() if _suits_orbit(each, setup) and each.is_preferred(setup))
+    name = preferred if wanted == "auto" else wanted
+    if objection := _objection(ALGORITHMS[name], setup):
+        remedy = "" if _objection(ALGORITHMS[preferred], setup) else f"; {preferred!r} can"
+        raise InputError("unsuitable_algorithm", f"algorithm: {name!r} cannot serve this scan, as {objection}{remedy}")
+    return name
+
+
+def _suits_orbit(method: Method, setup: Setup) -> bool:
+    return method.algorithm.needs_table == (setup.feed_mm is not None)
+
+
+def _objection(method: Method, setup: Setup) -> str | None:
+    if not _suits_orbit(method, setup):
+        return f"it is not for a {'circular' if setup.feed_mm is None else 'helical'} scan"
+    return method.objection(setup)

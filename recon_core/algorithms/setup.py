@@ -1,0 +1,76 @@
+"""What decides between algorithms, and their objections: each gives the reason why it cannot serve, or None."""
+
+import math
+from dataclasses import dataclass
+
+from recon_core.contract.geometry import ConeGeometry
+
+
+@dataclass(frozen=True)
+class Setup:
+    cone: ConeGeometry
+    arc_deg: float
+    feed_mm: float | None = None
+    """None for an orbit in one plane."""
+    is_round: bool = True
+
+    @property
+    def is_full_turn(self) -> bool:
+        return abs(self.arc_deg) == 360
+
+    @property
+    def is_displaced(self) -> bool:
+        """A smaller offset is a matter of alignment, and costs only a sliver of the field."""
+        return abs(self.cone.offset_u_mm) > self.cone.pixel_u_mm * max(8, 0.04 * self.cone.columns)
+
+    @property
+    def pitch(self) -> float:
+        return abs(self.feed_mm or 0) / self.cone.height_mm
+
+    @property
+    def fan_deg(self) -> float:
+        """Of the part of the detector that is symmetric about the axis."""
+        return 2 * math.degrees(self.cone.fan_rad(self.cone.short_edge_mm))
+
+    @property
+    def cone_deg(self) -> float:
+        """The whole angle that the rows span."""
+        return math.degrees(2 * math.atan(self.cone.height_mm / 2 / self.cone.source_axis_mm))
+
+    @property
+    def rows_share(self) -> float:
+        """The part of the rows that is symmetric about the source's plane."""
+        return max(1 - 2 * abs(self.cone.offset_v_mm) / (self.cone.rows * self.cone.pixel_v_mm), 0)
+
+
+def needs_full_turn(setup: Setup) -> str | None:
+    return None if setup.is_full_turn else "it needs a full turn"
+
+
+def needs_arc(setup: Setup) -> str | None:
+    return "it needs an arc of less than a full turn" if setup.is_full_turn else None
+
+
+def needs_short_scan(setup: Setup) -> str | None:
+    if not setup.is_full_turn and abs(setup.arc_deg) < 180 + setup.fan_deg:
+        return f"it needs an arc of 180 degrees plus the fan, which is {180 + setup.fan_deg:.1f}"
+    return None
+
+
+def needs_pi_window(setup: Setup) -> str | None:
+    """The highest pitch is where the PI window meets the detector's corners."""
+    cone = setup.cone
+    fan_rad = float(cone.fan_rad(cone.short_edge_mm))
+    highest = (1 - 1 / cone.rows) * math.tau * math.cos(fan_rad) / (math.pi + 2 * fan_rad)
+    return needs_pitch(setup, highest * (1 if cone.curved else math.cos(fan_rad)))
+
+
+def needs_pitch(setup: Setup, highest: float) -> str | None:
+    """`highest` is for rows that are centered on the source's plane."""
+    if not setup.rows_share:
+        return "the detector's rows do not include the source's plane"
+    highest *= setup.rows_share
+    if setup.pitch <= highest and highest > 0:
+        return None
+    feed_mm = math.floor(100 * highest * setup.cone.height_mm) / 100
+    return f"the pitch is {setup.pitch:.2f} and the highest that works is {highest:.2f}, a feed_mm of {feed_mm:g}"

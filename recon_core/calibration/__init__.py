@@ -1,0 +1,1 @@
+"""Geometry that is found from the scan itself."""

@@ -1,1 +1,0 @@
-"""From frames as sent to clean views on an upright detector, one small stage to a module."""

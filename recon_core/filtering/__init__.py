@@ -1,0 +1,1 @@
+"""Weights and filters that act on one view."""

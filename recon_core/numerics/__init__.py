@@ -1,0 +1,1 @@
+"""How loops are compiled and run, and interpolation that every layer uses."""

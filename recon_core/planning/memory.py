@@ -1,0 +1,15 @@
+"""How much memory a plan will take, worked out without allocating any."""
+
+from recon_core.algorithms.memory import slice_floats, view_floats
+from recon_core.algorithms.registry import ALGORITHMS
+from recon_core.plan import Plan
+
+_BYTES_PER_FLOAT = 4
+_COPIES_OF_A_BATCH = 8  # as sent, corrected, weighted, filtered and packed, and the temporaries between those
+_SLICES_OF_GEOMETRY = 16  # each voxel column's position and field of view, and the float64 temporaries for them
+
+
+def memory_bytes(plan: Plan) -> int:
+    batch = _COPIES_OF_A_BATCH * plan.batch_views * view_floats(plan)
+    held = ALGORITHMS[plan.algorithm].algorithm.floats_held(plan)
+    return _BYTES_PER_FLOAT * int(held + batch + _SLICES_OF_GEOMETRY * slice_floats(plan))

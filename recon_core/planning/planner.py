@@ -1,0 +1,112 @@
+"""From a user's spec to a plan: defaults, the choice of algorithm, refusals, and warnings known in advance."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from recon_core.algorithms.registry import choose, needs_long_side
+from recon_core.algorithms.setup import Setup
+from recon_core.contract.errors import InputError, Warnings
+from recon_core.contract.geometry import WIDEST_FAN_DEG, ConeGeometry
+from recon_core.contract.spec import SessionSpec
+from recon_core.contract.validation import validated
+from recon_core.contract.volume import filled_volume, grid_of
+from recon_core.plan import Plan
+from recon_core.preprocess.chain import Chain
+from recon_core.trajectory.coverage import is_about_a_turn
+
+_LEAST_OVERLAP_PIXELS, _GOOD_OVERLAP_PIXELS = 4, 10
+
+
+def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True) -> Plan:
+    """`is_round` is False once the source's distance from the axis is known to vary."""
+    spec = validated(SessionSpec, request, "invalid_spec")
+    cone = Chain(spec, Warnings()).measured_cone
+    _check_detector(cone)
+    if spec.scan.kind == "helical":
+        setup = Setup(cone, 360, spec.scan.feed_mm)
+    else:
+        step_deg = abs(spec.scan.arc_deg) / max(spec.scan.views - 1, 1) if spec.scan.views else 0
+        setup = Setup(cone, spec.scan.arc_deg)
+        # A displaced detector has no other way, so it may bridge as wide a gap as a turn that lost views.
+        if is_about_a_turn(spec.scan.arc_deg, step_deg) or (setup.is_displaced and abs(spec.scan.arc_deg) >= 345):
+            setup = Setup(cone, math.copysign(360, spec.scan.arc_deg))
+    setup = replace(setup, is_round=is_round)
+    is_turn_in_plane = setup.is_full_turn and setup.feed_mm is None
+    uses_long_side = is_turn_in_plane and (setup.is_displaced or needs_long_side(spec.algorithm))
+    _check_coverage(setup, uses_long_side)
+    algorithm = choose(spec.algorithm, setup)
+    radius_mm = cone.reach_mm(cone.long_edge_mm if uses_long_side else cone.short_edge_mm)
+    spec = spec.model_copy(update={"volume": filled_volume(spec, cone, radius_mm)})
+    notices = tuple(_notices(setup, uses_long_side, radius_mm, _farthest_mm(spec)))
+    cone = Chain(spec, Warnings(), both_edges=not uses_long_side).cone
+    return Plan(spec, algorithm, cone, grid_of(spec.volume), radius_mm, setup.arc_deg, uses_long_side, notices=notices)
+
+
+def _farthest_mm(spec: SessionSpec) -> float:
+    grid = grid_of(spec.volume)
+    return math.hypot(
+        *(max(abs(grid.first_mm[n]), abs(grid.first_mm[n] + (grid.shape[n] - 1) * grid.voxel_mm[n])) for n in (1, 2))
+    )
+
+
+def _check_detector(cone: ConeGeometry) -> None:
+    if cone.short_edge_mm <= 0:
+        raise InputError(
+            "detector_misses_axis",
+            f"scanner.detector.offset_u_mm: at {cone.offset_u_mm:g}, a detector {cone.columns * cone.pixel_u_mm:g} mm "
+            "wide does not see the rotation axis, so the middle of the object is never measured",
+        )
+    if (fan_deg := math.degrees(cone.fan_rad(cone.long_edge_mm))) > WIDEST_FAN_DEG:
+        raise InputError(
+            "invalid_spec",
+            f"scanner.detector: its edge lies {fan_deg:.0f} degrees from the central ray, and the limit is "
+            f"{WIDEST_FAN_DEG}. Are pixel sizes and distances all in mm?",
+        )
+
+
+def _check_coverage(setup: Setup, uses_long_side: bool) -> None:
+    cone = setup.cone
+    if uses_long_side and cone.short_edge_mm < _LEAST_OVERLAP_PIXELS * cone.pixel_u_mm:
+        raise InputError(
+            "overlap_too_small",
+            f"scanner.detector.offset_u_mm: the detector reaches only {cone.short_edge_mm / cone.pixel_u_mm:.1f} "
+            f"pixels past the axis, and {_LEAST_OVERLAP_PIXELS} are needed to blend its two sides",
+        )
+    if not uses_long_side and setup.is_displaced and cone.short_edge_mm < cone.long_edge_mm / 2:
+        raise InputError(
+            "displaced_needs_full_turn",
+            f"scanner.detector.offset_u_mm: a detector that reaches {cone.long_edge_mm:g} mm to one side "
+            f"and {cone.short_edge_mm:g} mm to the other measures every line only in a full circular turn",
+        )
+    if abs(setup.arc_deg) <= 180 - setup.fan_deg:
+        raise InputError(
+            "arc_too_short",
+            f"scan.arc_deg: in {abs(setup.arc_deg):g} degrees no point of the field is seen from every direction. "
+            f"Part of it is from {180 - setup.fan_deg:.1f} degrees on, and all from {180 + setup.fan_deg:.1f}",
+        )
+
+
+def _notices(setup: Setup, uses_long_side: bool, radius_mm: float, farthest_mm: float) -> Iterator[tuple[str, str]]:
+    cone = setup.cone
+    if uses_long_side and cone.short_edge_mm < _GOOD_OVERLAP_PIXELS * cone.pixel_u_mm:
+        yield (
+            "overlap_small",
+            f"The detector reaches only {cone.short_edge_mm / cone.pixel_u_mm:.1f} pixels past the axis. With fewer "
+            f"than {_GOOD_OVERLAP_PIXELS}, expect a ring or a spot around it.",
+        )
+    if setup.is_displaced and not uses_long_side and farthest_mm > radius_mm:
+        yield (
+            "long_side_unused",
+            f"Only a full circular turn can use a displaced detector's long side. The field of view reaches "
+            f"{radius_mm:.4g} mm from the axis.",
+        )
+    chord_mm = cone.source_axis_mm * math.cos(math.radians(setup.arc_deg / 2))
+    if not setup.is_full_turn and -chord_mm < min(radius_mm, farthest_mm):
+        yield (
+            "outside_chord",
+            f"An arc of {abs(setup.arc_deg):.4g} degrees measures only the voxels between it and its chord: those "
+            f"more than {chord_mm:.3g} mm from the axis toward the arc's middle. The others are shaded. All are "
+            f"measured from {180 + setup.fan_deg:.1f} degrees on.",
+        )

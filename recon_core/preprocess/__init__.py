@@ -1,0 +1,1 @@
+"""From frames as sent to clean views on an upright detector."""

@@ -1,0 +1,55 @@
+"""Runs the corrections in order."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+
+from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import ConeGeometry
+from recon_core.contract.spec import SessionSpec
+from recon_core.numerics.pool import parallel_map
+from recon_core.preprocess.correction import OWN_GEOMETRY, Correction, Exposure, Setting
+from recon_core.preprocess.flat_field import orient
+from recon_core.preprocess.registry import CORRECTIONS
+from recon_core.view import View
+
+
+class Chain:
+    def __init__(self, spec: SessionSpec, warn: Warn, *, both_edges: bool = True) -> None:
+        self._detector = spec.scanner.detector
+        self._as_sent = self.measured_cone = self.cone = ConeGeometry.of(spec.scanner)
+        """Algorithms get views on `cone`, which may be wider than what was measured."""
+        self._corrections: list[Correction] = []
+        for build in CORRECTIONS:
+            if correction := build(Setting(spec, self.cone, both_edges, warn)):
+                self._corrections.append(correction)
+                self.cone = correction.detector()
+                self.measured_cone = self.measured_cone if correction.adds_pixels else self.cone
+
+    def correct(self, exposures: Sequence[Exposure]) -> list[View]:
+        """In order, without those that cannot be used."""
+        items = [(self._raw_view(exposure), exposure) for exposure in exposures]
+        for in_order, group in groupby(self._corrections, lambda correction: correction.in_order):
+            apply = partial(_apply_all, list(group))
+            pixels = self._as_sent.rows * self._as_sent.columns
+            results = map(apply, items) if in_order else parallel_map(apply, items, pixels_each=pixels)
+            items = [item for item in results if item]
+        return [replace(view, bookmark=exposure.bookmark) for view, exposure in items]
+
+    def _raw_view(self, exposure: Exposure) -> View:
+        header, cone = exposure.header, self._as_sent
+        own = {key: value for key in OWN_GEOMETRY if (value := getattr(header, key)) is not None}
+        if own or exposure.z_mm:
+            cone = replace(cone, source_z_mm=exposure.z_mm, **own)
+        return View(orient(exposure.pixels, self._detector), cone, math.radians((header.angle_deg or 0) % 360))
+
+
+def _apply_all(corrections: Sequence[Correction], item: tuple[View, Exposure]) -> tuple[View, Exposure] | None:
+    view, exposure = item
+    for correction in corrections:
+        if (corrected := correction.apply(view, exposure)) is None:
+            return None
+        view = corrected
+    return view, exposure

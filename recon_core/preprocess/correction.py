@@ -1,0 +1,62 @@
+"""What a correction is given, and what it offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import ConeGeometry, Pixels
+from recon_core.contract.messages import ViewHeader
+from recon_core.contract.spec import SessionSpec
+from recon_core.preprocess.flat_field import FlatField
+from recon_core.view import View
+
+OWN_GEOMETRY = ("source_axis_mm", "source_detector_mm", "offset_u_mm", "offset_v_mm")
+
+
+@dataclass
+class Exposure:
+    """A view as it came, with what is known about it."""
+
+    header: ViewHeader
+    pixels: Pixels
+    flat_field: FlatField
+    bookmark: object = None
+    z_mm: float = 0.0
+    bad_pixels: NDArray[np.bool_] | None = None
+    """[row, column], of those that are known not to measure."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where in the chain a correction stands."""
+
+    spec: SessionSpec
+    cone: ConeGeometry
+    """The session's detector, as the corrections before this one leave it."""
+    both_edges: bool
+    """Whether the object should lie within both edges. A displaced detector's short edge is meant to cut it."""
+    warn: Warn
+
+
+class Correction(ABC):
+    """Making one must be cheap, since planning does so to learn the detector."""
+
+    in_order: ClassVar[bool] = False
+    """Whether it must see the views one by one, in order. If not, several threads call it at once."""
+    adds_pixels: ClassVar[bool] = False
+    """Whether its detector has pixels that measured nothing, and so widen no field of view."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.spec, self.warn = setting, setting.spec, setting.warn
+
+    @abstractmethod
+    def apply(self, view: View, exposure: Exposure) -> View | None:
+        """None leaves the view out. Once they are line integrals, its values may be changed in place."""
+
+    def detector(self) -> ConeGeometry:
+        """The session's detector after this correction."""
+        return self.setting.cone

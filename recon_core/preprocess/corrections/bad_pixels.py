@@ -1,0 +1,48 @@
+"""Bad pixels, which are wrong in every view."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from recon_core.contract.corrections import BadPixels
+from recon_core.contract.spec import Detector
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.preprocess.flat_field import FlatField, orient
+from recon_core.view import View
+
+_HOT_SIGMAS = 8
+
+
+class BadPixelMask(Correction):
+    """Marks the pixels listed, and those whose gain or dark current is far from the median of their 5 x 5."""
+
+    in_order = True
+
+    def __init__(self, setting: Setting, wanted: BadPixels) -> None:
+        super().__init__(setting)
+        self._wanted = wanted
+        self._latest: tuple[FlatField, NDArray[np.bool_]] | None = None
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        if not self._latest or self._latest[0] is not exposure.flat_field:
+            self._latest = exposure.flat_field, _mask(self._wanted, self.spec.scanner.detector, exposure.flat_field)
+        exposure.bad_pixels = self._latest[1]
+        return view
+
+
+def _mask(wanted: BadPixels, detector: Detector, flat_field: FlatField) -> NDArray[np.bool_]:
+    listed = np.zeros(detector.frame_shape, np.bool_)
+    listed[list(wanted.rows)] = listed[:, list(wanted.columns)] = True
+    for pixel in wanted.pixels:
+        listed[pixel] = True
+    mask = np.ascontiguousarray(orient(listed, detector))
+    if wanted.from_calibration and flat_field.flat is not None:
+        gain = np.nan_to_num(flat_field.flat - (0 if flat_field.dark is None else flat_field.dark))
+        usual = ndimage.median_filter(gain, 5, mode="mirror")
+        mask |= np.abs(gain - usual) > wanted.tolerance * usual
+    if wanted.from_calibration and flat_field.dark is not None:
+        dark = np.nan_to_num(flat_field.dark)
+        usual = ndimage.median_filter(dark, 5, mode="mirror")
+        sigma = 1.48 * np.median(np.abs(dark - usual))
+        mask |= dark - usual > np.maximum(_HOT_SIGMAS * sigma, wanted.tolerance * np.abs(usual) + 1)
+    return mask

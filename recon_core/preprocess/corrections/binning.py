@@ -1,0 +1,41 @@
+"""Averages neighboring pixels. Columns and rows that are left over at the far edges are dropped."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.contract.corrections import Binning
+from recon_core.contract.geometry import ConeGeometry
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.view import View
+
+
+class PixelBinning(Correction):
+    """[rows, columns] becomes [rows // down, columns // across]."""
+
+    def __init__(self, setting: Setting, wanted: Binning) -> None:
+        super().__init__(setting)
+        self._wanted = wanted
+
+    def detector(self) -> ConeGeometry:
+        return _binned_cone(self.setting.cone, self._wanted)
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        cone = _binned_cone(view.cone, self._wanted)
+        across, down = round(cone.pixel_u_mm / view.cone.pixel_u_mm), round(cone.pixel_v_mm / view.cone.pixel_v_mm)
+        by_row = view.values[: cone.rows * down].reshape(cone.rows, down, -1).sum(axis=1)
+        total = sum(by_row[:, n : cone.columns * across : across] for n in range(across))
+        return replace(view, values=np.asarray(total / np.float32(across * down), np.float32), cone=cone)
+
+
+def _binned_cone(cone: ConeGeometry, wanted: Binning) -> ConeGeometry:
+    across, down = min(wanted.columns, max(cone.columns // 4, 1)), min(wanted.rows, cone.rows)
+    return replace(
+        cone,
+        columns=cone.columns // across,
+        rows=cone.rows // down,
+        pixel_u_mm=cone.pixel_u_mm * across,
+        pixel_v_mm=cone.pixel_v_mm * down,
+        offset_u_mm=cone.offset_u_mm - cone.columns % across * cone.pixel_u_mm / 2,
+        offset_v_mm=cone.offset_v_mm - cone.rows % down * cone.pixel_v_mm / 2,
+    )

@@ -1,0 +1,28 @@
+"""Beam hardening makes thick parts read too low. A polynomial in the line integral makes them linear again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.contract.corrections import BeamHardening
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.view import View
+
+_LARGEST = 1e9
+
+
+class Linearization(Correction):
+    """g becomes c0 + c1 g + c2 g^2 + ...; Herman, "Correction for beam hardening in computed tomography"."""
+
+    def __init__(self, setting: Setting, wanted: BeamHardening) -> None:
+        super().__init__(setting)
+        self._wanted = wanted
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        coefficients = self._wanted.coefficients
+        result = np.full_like(view.values, coefficients[-1])
+        with np.errstate(over="ignore"):
+            for coefficient in coefficients[-2::-1]:
+                result *= view.values
+                result += np.float32(coefficient)
+        return replace(view, values=np.clip(result, -_LARGEST, _LARGEST, out=result))

@@ -1,0 +1,58 @@
+"""Ring suppression, online.
+
+A pixel whose gain is off leaves a stripe in the mean of many views, in which the turning object is smooth. What the
+latest views and all before them agree on as a stripe is taken out of each view. The object's own edges do not pass,
+as they lie elsewhere in the two.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from recon_core.contract.corrections import Rings
+from recon_core.contract.geometry import Image
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.view import View
+
+_SHORTEST_BLOCK, _LONGEST_BLOCK, _MEMORY_VIEWS = 4, 500, 2000
+
+
+class RingFilter(Correction):
+    """Its means, sums and stripes are [row, column]."""
+
+    in_order = True
+
+    def __init__(self, setting: Setting, wanted: Rings) -> None:
+        super().__init__(setting)
+        self._wanted = wanted
+        self._earlier_mean = self._block_sum = self._stripes = np.zeros((0, 0), np.float32)
+        self._earlier_views = self._block_views = 0
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        values = view.values
+        if not self._stripes.size:
+            self._earlier_mean, self._block_sum, self._stripes = (np.zeros_like(values) for _ in range(3))
+        self._block_sum += values
+        self._block_views += 1
+        if self._block_views >= min(max(self._earlier_views // 2, _SHORTEST_BLOCK), _LONGEST_BLOCK):
+            self._close_block()
+        values -= self._stripes
+        return view
+
+    def _close_block(self) -> None:
+        block_mean = self._block_sum / np.float32(self._block_views)
+        earlier, latest = (_stripes_in(mean, self._wanted.width) for mean in (self._earlier_mean, block_mean))
+        agreed = np.clip(earlier, np.minimum(latest, 0), np.maximum(latest, 0))
+        self._stripes = np.clip(agreed, -self._wanted.strength, self._wanted.strength)
+        self._earlier_views = min(self._earlier_views + self._block_views, _MEMORY_VIEWS)
+        self._earlier_mean += (block_mean - self._earlier_mean) * np.float32(self._block_views / self._earlier_views)
+        self._block_sum[:], self._block_views = 0, 0
+
+
+def _stripes_in(mean: Image, width: int) -> Image:
+    """`mean` [row, column] less its median along the row.
+
+    A median keeps true edges, but overlooks a stripe on a slope. So the slope is taken out first.
+    """
+    slopes = ndimage.median_filter(np.diff(mean, prepend=mean[:, :1]), (1, 2 * width + 1), mode="nearest")
+    level = mean - np.cumsum(slopes, axis=1)
+    return np.asarray(level - ndimage.median_filter(level, (1, 2 * width + 1), mode="nearest"), np.float32)

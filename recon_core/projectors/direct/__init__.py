@@ -1,0 +1,1 @@
+"""The back end that adds every view to every voxel."""

@@ -1,0 +1,208 @@
+"""The cone-beam backprojection loop.
+
+Down one z column of voxels, the detector column and the distance weight are constant and the row is linear in z.
+
+A volume that is symmetric about the source's plane is folded there: a column holds its upper half, and then its lower
+half reversed. Each view then comes with its mirror image, and one set of indices and weights serves both halves.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import Image
+from recon_core.numerics.compiler import HAS_PERMUTES, inlined, kernel
+from recon_core.projectors.kernels.locating import (
+    LEFT,
+    NEARNESS,
+    PAIR_AT_CENTER,
+    PAIR_SCALE,
+    PAIR_STEP,
+    RIGHT,
+    TILE,
+    TILE_SIDE,
+    WEIGHTS_SIZE,
+    Tiles,
+    locate,
+)
+from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, PackedViews, interpolated
+from recon_core.projectors.kernels.vector import LANES, halves, load, ramp, splat, store, to_float
+
+_FIXED_ONE = np.float32(2.0**32)
+_Ints = NDArray[np.int32]
+_f32 = np.float32
+# Offsets into `z_runs`: each column's first and last-plus-one voxel, and where its detector column starts.
+_FIRST, _STOP, _EVEN, _Z_RUNS_SIZE = (n * TILE for n in range(4))
+# And into `weights`, past what `locate` puts there: the first voxel's row, and the step to the next.
+_PAIR, _STEP, _WEIGHTS_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
+
+
+class Accumulator(NamedTuple):
+    voxels: Image
+    """[tile, column, depth], flattened."""
+    depth: int
+    fold: int
+    """The slice at which it is folded, or 0."""
+    fov_z_range: _Ints
+    """[tile, (first, stop), column]."""
+
+
+@inlined
+def _plan_runs(
+    fov_z_range: _Ints, tile: int, fold: int, view_params: Image, index: int, pairs: int, z_runs: _Ints, weights: Image
+) -> Any:
+    """A run that would leave the view is made empty. Returns how many need two windows, and how many more."""
+    scale, at_center, unit_step = (
+        view_params[index, PAIR_SCALE],
+        view_params[index, PAIR_AT_CENTER],
+        view_params[index, PAIR_STEP],
+    )
+    last_pair, wide, huge = _f32(pairs - 1), np.int32(0), np.int32(0)
+    for n in range(TILE):
+        first, stop = (
+            np.int32(max(np.int32(fov_z_range[tile, 0, n] - fold), np.int32(0))),
+            np.int32(fov_z_range[tile, 1, n] - fold),
+        )
+        pair, step = weights[NEARNESS + n] * scale + at_center, weights[NEARNESS + n] * unit_step
+        is_inside = (step > 0) & (pair + _f32(first) * step >= 0) & (pair + (_f32(stop) - _f32(1)) * step <= last_pair)
+        z_runs[_STOP + n] = stop if is_inside & (first < stop) else 0
+        z_runs[_FIRST + n], z_runs[_EVEN + n] = first, np.int32(GUARD + z_runs[_EVEN + n] * np.int32(2 * pairs))
+        weights[_PAIR + n], weights[_STEP + n] = pair + _f32(first) * step, step
+        wide = np.int32(wide + (step > _f32(ONE_WINDOW)))
+        huge = np.int32(huge + (step > _f32(TWO_WINDOWS)))
+    return wide, huge
+
+
+@inlined
+def _add_vectors(
+    voxels: Image, base: int, depth: int, view: Image, pairs: int, z_runs: _Ints, weights: Image,
+    two_windows: bool, folded: bool,
+) -> None:  # fmt: skip
+    # The position runs in 32.32 fixed point: its high half in a register, to address the window, and its low
+    # half in every lane, where it wraps in step with the register. The bias makes that half a signed number.
+    for n in range(TILE):
+        step, start = weights[_STEP + n], base + n * depth
+        advance, early = np.int64(step * _f32(LANES) * _FIXED_ONE), z_runs[_FIRST + n] & (LANES - 1)
+        position = (
+            (np.int64(z_runs[_EVEN + n]) << 32) + np.int64(weights[_PAIR + n] * _FIXED_ONE) - early * (advance >> 3)
+        )
+        fractions, lanes = splat(position + 2**31), ramp(splat(step)) + splat(0.5)
+        if two_windows:
+            fractions = halves(fractions, splat(position + (advance >> 1) + 2**31))
+            lanes = halves(lanes, lanes - splat(step) * splat(4.0))
+        left, right = splat(weights[LEFT + n]) * splat(2.0), splat(weights[RIGHT + n]) * splat(2.0)
+        at, stop = start + z_runs[_FIRST + n] - early, start + z_runs[_STOP + n]
+        while at < stop:
+            within = to_float(fractions) * splat(1 / _FIXED_ONE) + lanes
+            low, high = position >> 32, (position + (advance >> 1)) >> 32
+            store(voxels, at, interpolated(view, low, high, pairs, left, right, within, two_windows, load(voxels, at)))
+            if folded:
+                to, mirror = at + (depth >> 1), len(view) >> 1
+                total = interpolated(
+                    view, low + mirror, high + mirror, pairs, left, right, within, two_windows, load(voxels, to)
+                )
+                store(voxels, to, total)
+            at, position, fractions = at + LANES, position + advance, fractions + splat(advance)
+
+
+@inlined
+def _add_scalars(
+    voxels: Image, base: int, depth: int, view: Image, skip: int, pairs: int, z_runs: _Ints, weights: Image
+) -> None:
+    stride = np.uint64(2 * pairs)  # unsigned indices spare Numba's test for negative ones
+    for n in range(TILE):
+        left, right, even = weights[LEFT + n], weights[RIGHT + n], skip + z_runs[_EVEN + n]
+        position, advance = np.int64(weights[_PAIR + n] * _FIXED_ONE), np.int64(weights[_STEP + n] * _FIXED_ONE)
+        for at in range(base + n * depth + z_runs[_FIRST + n], base + n * depth + z_runs[_STOP + n]):
+            rounded = (position + 2**31) >> 32
+            even_at, odd_at = np.uint64(even + rounded), np.uint64(even + pairs + (position >> 32))
+            even_value = view[even_at] * left + view[even_at + stride] * right
+            odd_value = view[odd_at] * left + view[odd_at + stride] * right
+            odd_share = _f32(abs(position - (rounded << 32))) * (_f32(2) / _FIXED_ONE)
+            voxels[np.uint64(at)] += even_value + odd_share * (odd_value - even_value)
+            position += advance
+
+
+@kernel
+def backproject_tiles(
+    accumulator: Accumulator, positions: Tiles, tiles: _Ints, packed: PackedViews, permutes: bool
+) -> None:
+    """Add each view to the voxels of `tiles` that lie in the field of view.
+
+    A voxel column that falls outside a view gets nothing from it, so no geometry can lead out of bounds.
+    """
+    (voxels, depth, fold, fov_z_range), (x_mm, y_mm) = accumulator, positions
+    views, view_params, columns, pairs, curved, squared = packed
+    z_runs, weights = np.empty(_Z_RUNS_SIZE, np.int32), np.empty(_WEIGHTS_SIZE, np.float32)
+    column_index, in_vectors = z_runs[_EVEN:], HAS_PERMUTES and permutes and depth >= LANES
+    for tile in tiles:
+        base = tile * TILE * depth
+        for index in range(len(views)):
+            view = views[index]
+            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, column_index, weights)
+            wide, huge = _plan_runs(fov_z_range, tile, fold, view_params, index, pairs, z_runs, weights)
+            if HAS_PERMUTES and in_vectors and not huge:  # each call has constants, and so becomes a loop of its own
+                if wide and fold:
+                    _add_vectors(voxels, base, depth, view, pairs, z_runs, weights, True, True)
+                elif wide:
+                    _add_vectors(voxels, base, depth, view, pairs, z_runs, weights, True, False)
+                elif fold:
+                    _add_vectors(voxels, base, depth, view, pairs, z_runs, weights, False, True)
+                else:
+                    _add_vectors(voxels, base, depth, view, pairs, z_runs, weights, False, False)
+                continue
+            for half in range(2 if fold else 1):
+                _add_scalars(
+                    voxels, base + half * (depth >> 1), depth, view, half * (len(view) >> 1), pairs, z_runs, weights
+                )
+
+
+@kernel
+def backproject_fan(pixels: Image, positions: Tiles, tiles: _Ints, packed: PackedViews) -> None:
+    """The same for one row and one slice, where the pixels of a tile are the vector lanes."""
+    (x_mm, y_mm), (views, view_params, columns, _, curved, squared) = positions, packed
+    column_index, weights = np.empty(TILE, np.int32), np.empty(WEIGHTS_SIZE, np.float32)
+    lefts, rights = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
+    for tile in tiles:
+        for index in range(len(views)):
+            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, column_index, weights)
+            for n in range(TILE):
+                cell = np.uint64(GUARD + column_index[n])
+                lefts[n], rights[n] = views[index, cell], views[index, cell + np.uint64(1)]
+            for n in range(0, TILE, LANES):
+                total = load(pixels, tile * TILE + n) + load(lefts, n) * load(weights, LEFT + n)
+                store(pixels, tile * TILE + n, total + load(rights, n) * load(weights, RIGHT + n))
+
+
+@kernel
+def read_tiles(
+    accumulator: Accumulator,
+    slice_offsets: NDArray[np.uint64],
+    tiles_across: int,
+    corner: tuple[int, int, int],
+    scale: float,
+    out: Image,
+) -> None:
+    """Fill `out` [z, y, x] from `corner` on. `slice_offsets` says where in a column each of its slices is.
+
+    Voxels outside the field of view are 0.
+    """
+    (voxels, depth, _, fov_z_range), (z0, y0, x0) = accumulator, corner
+    width = out.shape[2]
+    starts, firsts, stops = np.empty(width, np.uint64), np.empty(width, np.int32), np.empty(width, np.int32)
+    for j in range(out.shape[1]):
+        tile_row, row = divmod(y0 + j, TILE_SIDE)
+        for i in range(width):
+            tile, n = tile_row * tiles_across + (x0 + i) // TILE_SIDE, row * TILE_SIDE + (x0 + i) % TILE_SIDE
+            starts[i], firsts[i], stops[i] = (
+                (tile * TILE + n) * depth,
+                fov_z_range[tile, 0, n] - z0,
+                fov_z_range[tile, 1, n] - z0,
+            )
+        for block in range(0, width, TILE_SIDE):  # more columns at once would evict each other from the cache
+            for k in range(out.shape[0]):
+                for i in range(np.uint64(block), np.uint64(min(block + TILE_SIDE, width))):
+                    out[k, j, i] = (
+                        voxels[starts[i] + slice_offsets[k]] * _f32(scale) if firsts[i] <= k < stops[i] else _f32(0)
+                    )

@@ -1,0 +1,80 @@
+"""Where the voxel columns of one tile fall on a view. The loops here are written so that they vectorize."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import Image
+from recon_core.numerics.compiler import inlined
+
+TILE_SIDE = 8
+TILE = TILE_SIDE * TILE_SIDE
+
+# One row of these numbers places one view. Lengths are in units of the source's distance from the axis.
+PARAMS_SIZE = 7
+COS, SIN, COLUMN_SCALE, COLUMN_AT_CENTER, PAIR_SCALE, PAIR_AT_CENTER, PAIR_STEP = range(PARAMS_SIZE)
+# Offsets into `weights`: the weights of the two detector columns, and one over the distance from the source.
+LEFT, RIGHT, NEARNESS, WEIGHTS_SIZE = (n * TILE for n in range(4))
+
+_f32 = np.float32
+_nodes = np.cos(np.pi * (np.arange(64) + 0.5) / 128)
+_ATAN = tuple(np.polyfit(_nodes**2, np.arctan(_nodes) / _nodes, 7).astype(np.float32))
+
+
+@inlined
+def _atan(ratio: Any) -> Any:
+    """Good to float32 for |ratio| <= 1. Unlike the library's, it vectorizes."""
+    square = ratio * ratio
+    fourth, even, odd = square * square, _ATAN[0], _ATAN[1]  # two short chains run faster than one long one
+    for n in range(2, len(_ATAN), 2):
+        even, odd = even * fourth + _ATAN[n], odd * fourth + _ATAN[n + 1]
+    return (even * square + odd) * ratio
+
+
+@inlined
+def _locate(
+    x_mm: Image, y_mm: Image, tile: int, view_params: Image, index: int, curved: bool, squared: bool, columns: int,
+    column_index: NDArray[np.int32], weights: Image,
+) -> None:  # fmt: skip
+    cos, sin = view_params[index, COS], view_params[index, SIN]
+    scale, at_center, last = view_params[index, COLUMN_SCALE], view_params[index, COLUMN_AT_CENTER], _f32(columns - 1)
+    for n in range(TILE):
+        x, y = x_mm[tile, n], y_mm[tile, n]
+        depth, side = _f32(1) - x * cos - y * sin, y * cos - x * sin
+        if curved:
+            distance = np.sqrt(depth * depth + side * side)
+            both = _f32(1) / (distance * (depth + distance))  # one division serves two
+            nearness, across = both * (depth + distance), side * distance * both
+        else:
+            nearness = _f32(1) / depth
+            across = side * nearness
+        weights[NEARNESS + n], weights[LEFT + n] = nearness if depth > _f32(1e-6) else _f32(0), across
+    for n in range(TILE):
+        nearness, across = weights[NEARNESS + n], weights[LEFT + n]
+        column = (_f32(2) * _atan(across) if curved else across) * scale + at_center
+        seen = (column >= _f32(0)) & (column < last)
+        column, nearness = (column, nearness) if seen else (_f32(0), _f32(0))
+        weight = nearness * nearness if squared else nearness
+        column_index[n] = np.int32(column)
+        right = (column - np.floor(column)) * weight
+        weights[LEFT + n], weights[RIGHT + n], weights[NEARNESS + n] = weight - right, right, nearness
+
+
+@inlined
+def locate(
+    x_mm: Image, y_mm: Image, tile: int, view_params: Image, index: int, curved: bool, squared: bool, columns: int,
+    column_index: NDArray[np.int32], weights: Image,
+) -> None:  # fmt: skip
+    """`column_index` gets each left detector column. What misses the view gets column 0, and 0 for all in `weights`."""
+    if curved:  # with a constant for `curved`, each call becomes a loop without branches
+        _locate(x_mm, y_mm, tile, view_params, index, True, squared, columns, column_index, weights)
+    else:
+        _locate(x_mm, y_mm, tile, view_params, index, False, squared, columns, column_index, weights)
+
+
+class Tiles(NamedTuple):
+    """The positions of voxel columns, as [tile, column in the tile]."""
+
+    x_mm: Image
+    y_mm: Image

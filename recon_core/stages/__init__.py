@@ -1,1 +1,0 @@
-"""The steps that algorithms are composed of."""

@@ -1,0 +1,1 @@
+"""Where the source went: angles, table positions, and the gaps in them."""

@@ -1,0 +1,36 @@
+"""A view on its way from the detector to an algorithm."""
+
+from dataclasses import dataclass, replace
+
+from recon_core.contract.geometry import ConeGeometry, Image
+
+
+@dataclass(frozen=True)
+class View:
+    """Values [row, column] on an upright detector."""
+
+    values: Image
+    cone: ConeGeometry
+    angle_rad: float
+    bookmark: object = None
+    """The caller's own note of where the view came from."""
+
+    def cropped(self, below: int, above: int) -> "View":
+        """Without that many rows at the bottom and at the top."""
+        shift_mm = (below - above) * self.cone.pixel_v_mm / 2
+        cone = replace(self.cone, rows=self.cone.rows - below - above, offset_v_mm=self.cone.offset_v_mm + shift_mm)
+        return replace(self, values=self.values[below : below + cone.rows], cone=cone)
+
+
+@dataclass(frozen=True)
+class ViewTriplet:
+    """A view between its neighbors, with unwrapped angles. At an open end, the view is its own neighbor."""
+
+    before: View
+    view: View
+    after: View
+
+    @property
+    def step_rad(self) -> float:
+        """Negative if angles fall."""
+        return (self.after.angle_rad - self.before.angle_rad) / 2

@@ -1,0 +1,150 @@
+"""Who may do what: the checks that every request passes before it reaches a route."""
+
+import base64
+import hmac
+import ipaddress
+import socket
+from collections import Counter
+from contextlib import suppress
+from typing import Literal, TypeAlias
+
+from fastapi import APIRouter, Request, Response
+from starlette.datastructures import MutableHeaders
+from starlette.requests import HTTPConnection
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from recon_core.contract.validation import quoted
+from recon_service.api.common import TheRegistry
+from recon_service.api.problems import problem
+from recon_service.settings import Settings
+
+Role: TypeAlias = Literal["full", "read"]
+router = APIRouter(tags=["service"])
+_COOKIE, _LOGIN = "liverecon", "/v1/login"
+_VIEWER_POLICY = "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
+
+def _cookie_for(token: str) -> str:
+    """It stands for the token without showing it, and outlasts a restart."""
+    return hmac.new(token.encode(), b"viewer cookie", "sha256").hexdigest()
+
+
+def _tokens(settings: Settings) -> dict[Role, str]:
+    both: dict[Role, str] = {
+        "full": settings.token.get_secret_value() if settings.token else "",
+        "read": settings.read_token.get_secret_value() if settings.read_token else "",
+    }
+    return {role: token for role, token in both.items() if token}
+
+
+def role_of(connection: HTTPConnection, settings: Settings) -> Role | None:
+    if not settings.token:
+        return "full"
+    scheme, _, credential = connection.headers.get("Authorization", "").partition(" ")
+    offered = b""
+    if scheme.lower() == "bearer":
+        offered = credential.strip().encode()
+    elif scheme.lower() == "basic":  # for Zarr readers that take only a URL
+        with suppress(ValueError):
+            offered = base64.b64decode(credential).partition(b":")[2]
+    cookie = b"" if scheme else connection.cookies.get(_COOKIE, "").encode()
+    for role, token in _tokens(settings).items():
+        if hmac.compare_digest(offered, token.encode()) | hmac.compare_digest(cookie, _cookie_for(token).encode()):
+            return role
+    return None
+
+
+@router.post(_LOGIN, status_code=204)
+async def log_in(request: Request, response: Response, registry: TheRegistry) -> None:
+    """Trade a bearer token for a cookie, which pages cannot read and other sites cannot send."""
+    if (role := role_of(request, registry.settings)) and (token := _tokens(registry.settings).get(role)):
+        response.set_cookie(
+            _COOKIE, _cookie_for(token), httponly=True, samesite="strict", secure=request.url.scheme == "https"
+        )
+
+
+class _ClientLeft(Exception):
+    pass
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, settings: Settings) -> None:
+        self._app, self._settings = app, settings
+        self._names = {"localhost", socket.gethostname().lower(), settings.host.lower(), *settings.allowed_hosts}
+        self._open: Counter[str] = Counter()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._app(scope, receive, send)
+        connection = HTTPConnection(scope)
+        headers = self._added_headers(connection)
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(headers)
+            try:
+                await send(message)
+            except RuntimeError as error:  # how uvloop says that a client left with more requests in the pipeline
+                raise (_ClientLeft if scope["type"] == "http" else RuntimeError)(*error.args) from None
+
+        app = self._refusal(connection) or self._app
+        self._open[scope["type"]] += 1
+        try:
+            await app(scope, receive, send_with_headers)
+        except* _ClientLeft:
+            pass
+        finally:
+            self._open[scope["type"]] -= 1
+
+    def _refusal(self, connection: HTTPConnection) -> Response | None:
+        scope, headers = connection.scope, connection.headers
+        path, host, origin = scope["path"], headers.get("Host", "").lower(), headers.get("Origin", "").lower()
+        only_reads = scope.get("method") in ("GET", "HEAD", "OPTIONS")
+        is_public = only_reads and (path in ("/", "/healthz") or path.startswith("/viewer/"))
+        if not self._is_our_host(host):
+            return problem(
+                403, "host_not_allowed", f"the Host {quoted(host)} is not this service's; add it to allowed_hosts"
+            )
+        is_foreign = (
+            origin.partition("://")[2] != host
+            if origin
+            else headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
+        )
+        if is_foreign and not is_public:
+            if not (only_reads and self._may_read(origin)):
+                return problem(
+                    403, "origin_not_allowed", "pages of other sites may only read, and only if cors_origins lists them"
+                )
+            if scope["method"] == "OPTIONS":
+                return Response(status_code=204)
+        role = "read" if is_public else role_of(connection, self._settings)
+        if role is None:
+            return problem(401, "unauthorized", "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
+        if role == "read" and not (only_reads or path == _LOGIN):
+            return problem(403, "forbidden", "the reading token changes nothing; this takes the full one")
+        # Counted apart, so that viewers can never lock a scanner out.
+        if self._open[scope["type"]] >= self._settings.max_connections and path != "/healthz":
+            return problem(503, "too_many_connections", "max_connections is reached; try again", {"Retry-After": "1"})
+        return None
+
+    def _is_our_host(self, host: str) -> bool:
+        """A page that has pointed its own name at this machine must not get in. An address cannot be such a name."""
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        with suppress(ValueError):
+            return bool(ipaddress.ip_address(name))
+        return bool({name, "*"} & self._names)
+
+    def _may_read(self, origin: str) -> bool:
+        return bool(origin and {origin, "*"} & set(self._settings.cors_origins))
+
+    def _added_headers(self, connection: HTTPConnection) -> dict[str, str]:
+        headers = {"X-Content-Type-Options": "nosniff", "Vary": "Origin"}
+        if connection.scope["path"] == "/" or connection.scope["path"].startswith("/viewer/"):
+            headers |= {"Content-Security-Policy": _VIEWER_POLICY, "Cache-Control": "no-cache"}
+        if self._may_read((origin := connection.headers.get("Origin", "")).lower()):
+            headers |= {
+                "Access-Control-Allow-Origin": origin,
+                "Access-Control-Allow-Headers": "Authorization, Range, If-Match, If-None-Match, If-Range",
+                "Access-Control-Expose-Headers": "ETag, Content-Range",
+            }
+        return headers

@@ -1,0 +1,50 @@
+"""The web application."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+from fastapi import FastAPI, Response
+from fastapi.responses import FileResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+
+from recon_service.api import access, problems
+from recon_service.api.metrics import exposition
+from recon_service.api.routes import frames, reconstructions, sessions, stream, volume
+from recon_service.sessions.registry import Registry
+
+_VIEWER = Path(__file__).parents[1] / "viewer"
+
+
+def create_app(registry: Registry) -> FastAPI:
+    app = FastAPIOffline(
+        title="liverecon",
+        summary="CT reconstruction that works while the scanner turns.",
+        version=version("liverecon"),
+        redoc_url=None,
+        responses=problems.DOCUMENTED,
+        separate_input_output_schemas=False,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.registry = registry
+    app.state.stopping = False
+    problems.install(app)
+    app.add_middleware(access.Gate, settings=registry.settings)
+    for module in (sessions, stream, volume, reconstructions, frames, access):
+        app.include_router(module.router)
+    app.mount("/viewer", StaticFiles(directory=_VIEWER))
+
+    @app.get("/", include_in_schema=False)
+    async def viewer() -> FileResponse:
+        return FileResponse(_VIEWER / "index.html")
+
+    @app.get("/healthz", tags=["service"])
+    async def health() -> dict[str, str]:
+        return {"status": "ok"}
+
+    @app.get("/metrics", tags=["service"], response_class=PlainTextResponse)
+    def metrics() -> Response:
+        """For Prometheus."""
+        return Response(exposition(registry), media_type="text/plain; version=0.0.4")
+
+    return app

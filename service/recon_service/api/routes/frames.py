@@ -1,0 +1,56 @@
+"""What the scanner sent, for an operator to look at."""
+
+from typing import Literal
+
+import numpy as np
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.messages import Frame, FrameRules, decode
+from recon_core.preprocess.flat_field import orient
+from recon_service.api.common import TheSession
+from recon_service.api.conditional import conditional_response
+from recon_service.storage.journal import read_last_view
+from recon_service.volume import slices
+
+router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["stored views"])
+_PICTURE_SIDE = 256
+
+
+class Path(BaseModel):
+    index: list[int]
+    angle_deg: list[float]
+    table_mm: list[float]
+
+
+@router.get("/track")
+async def read_track(session: TheSession) -> Path:
+    """The angle and table position of up to 1024 of the views reconstructed, evenly spread."""
+    points = session.track.points
+    return Path(
+        index=[each[0] for each in points],
+        angle_deg=[each[1] for each in points],
+        table_mm=[each[2] for each in points],
+    )
+
+
+@router.get(
+    "/projection",
+    response_class=Response,
+    responses={200: {"content": {"image/png": {}, "application/octet-stream": {}}}},
+)
+def read_projection(session: TheSession, request: Request, format: Literal["png", "npy"] = "png") -> Response:
+    """The latest view stored: as sent in `npy`, or as a small upright picture."""
+    entry = read_last_view(session.folder, session.journal.state)
+    frame = entry and decode(entry.message, FrameRules.of(session.record.spec))
+    if not isinstance(frame, Frame):
+        raise ReconError("no_such_view", "the session has no views yet")
+    if format == "npy":
+        return conditional_response(request, slices.as_npy(frame.pixels), "application/octet-stream")
+    pixels = orient(frame.pixels, session.record.spec.scanner.detector)[::-1]
+    every = -(-max(pixels.shape) // _PICTURE_SIDE)
+    small = np.nan_to_num(pixels[:: min(every, -(-len(pixels) // 32)), ::every].astype(np.float32), posinf=0, neginf=0)
+    return conditional_response(
+        request, slices.as_png(np.repeat(small, -(-32 // len(small)), axis=0), None, None), "image/png"
+    )

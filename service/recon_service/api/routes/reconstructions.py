@@ -1,0 +1,82 @@
+"""More work on views that are already stored."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Response
+from pydantic import BaseModel, Field
+
+from recon_core.contract.messages import Frame, FrameRules, decode
+from recon_core.contract.patching import merged
+from recon_core.contract.status import Status
+from recon_service.api.common import JsonBody, TheRegistry, TheSession, documented_body
+from recon_service.sessions.session import Session
+from recon_service.storage.journal import read_entry, read_heads
+from recon_service.storage.journal_format import JournalState, Kind
+
+router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["stored views"])
+_VIEWS_FOR_ESTIMATE = 720
+_CLEARLY_BETTER, _TRUSTED_MISMATCH = 0.7, 0.2
+
+
+@router.post("/reconstructions", status_code=201, openapi_extra=documented_body({"type": "object"}, required=False))
+def reconstruct_again(
+    session: TheSession,
+    patch: JsonBody,
+    registry: TheRegistry,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
+) -> Status:
+    """A new session on the same views, also while they still arrive. The body is a merge patch on the request."""
+    created = registry.create(merged(session.record.request, patch), idempotency_key, session)
+    response.headers["Location"] = f"/v1/sessions/{created.id}"
+    return created.status()
+
+
+class OffsetEstimate(BaseModel):
+    offset_u_mm: float
+    mismatch: float = Field(description="0 if opposite rays agree, and about 1 if they are unrelated.")
+    opposite_rotation: bool = Field(description="Whether the data clearly fit the opposite rotation better.")
+    message: str
+    patch: dict[str, Any] = Field(description="For `reconstructions`.")
+
+
+@router.get("/offset")
+def estimate_offset(session: TheSession) -> OffsetEstimate:
+    """Estimate `offset_u_mm` from the stored views of a circular scan."""
+    from recon_core.calibration.center_of_rotation import find_axis  # SciPy's optimizers are slow to load
+
+    detector = session.record.spec.scanner.detector
+    as_given, opposite = find_axis(session.record.spec, _some_frames(session))
+    is_opposite = opposite.mismatch < _CLEARLY_BETTER * as_given.mismatch
+    fit = opposite if is_opposite else as_given
+    offset_mm = float(f"{fit.offset_u_mm:.6g}")
+    change: dict[str, Any] = {"offset_u_mm": offset_mm}
+    message = (
+        f"The axis fits an offset_u_mm of {offset_mm:.4g}, "
+        f"{(offset_mm - detector.offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's."
+    )
+    if is_opposite:
+        change = {"offset_u_mm": -offset_mm, "flip_u": not detector.flip_u, "roll_deg": -detector.roll_deg or 0.0}
+        message += (
+            " The data fit the opposite rotation better: either the angles have the wrong sign, or flip_u is wrong."
+            " The patch changes flip_u. If the angles were at fault, its volume is sharp but mirrored."
+        )
+    if fit.mismatch > _TRUSTED_MISMATCH:
+        message += " Opposite rays agree poorly even so. Check the angles and distances before you trust this."
+    return OffsetEstimate(
+        offset_u_mm=offset_mm,
+        mismatch=fit.mismatch,
+        opposite_rotation=is_opposite,
+        message=message,
+        patch={"scanner": {"detector": change}},
+    )
+
+
+def _some_frames(session: Session) -> Iterator[Frame]:
+    state, rules = session.journal.state, FrameRules.of(session.record.spec)
+    every = max(state.views // _VIEWS_FOR_ESTIMATE, 1)
+    for head, offset in read_heads(session.folder, JournalState().end, state.end):
+        is_wanted = head.kind in (Kind.DARK, Kind.FLAT) or (head.kind == Kind.VIEW and head.key % every == 0)
+        if is_wanted and isinstance(frame := decode(read_entry(session.folder, offset).message, rules), Frame):
+            yield frame

@@ -1,0 +1,1 @@
+"""Counters, and word of changes, for whoever watches."""

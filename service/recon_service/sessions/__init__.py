@@ -1,0 +1,1 @@
+"""Scans as the service offers them."""

@@ -1,0 +1,50 @@
+"""Refuses what is too large, before anything is allocated for it."""
+
+import math
+import re
+import shutil
+from itertools import accumulate
+from pathlib import Path
+
+from recon_core.contract.errors import InputError, ReconError
+from recon_core.plan import Plan
+from recon_core.planning.memory import memory_bytes
+from recon_service.settings import Settings
+from recon_service.workers.slabs import passes_of
+
+_MB = 2**20
+_STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+
+
+def check_json(text: bytes, settings: Settings) -> None:
+    if len(text) > settings.max_json_kb * 1024:
+        raise InputError("too_large", f"the JSON is over the {settings.max_json_kb} KiB that max_json_kb allows")
+    if text.count(b"[") + text.count(b"{") > settings.max_json_depth:
+        steps = (1 if bracket in b"[{" else -1 for bracket in re.findall(rb"[][{}]", _STRINGS.sub(b"", text)))
+        if max(accumulate(steps), default=0) > settings.max_json_depth:
+            raise InputError(
+                "too_large", f"the JSON is nested deeper than the {settings.max_json_depth} of max_json_depth"
+            )
+
+
+def check_plan(plan: Plan, settings: Settings) -> None:
+    shape, smaller = plan.spec.scanner.detector.frame_shape, "choose larger voxels or a smaller region"
+    memory = max(memory_bytes(work.region_plan) for work in passes_of(plan, settings))
+    for field, amount, unit, setting, remedy in (
+        ("scanner.detector", max(shape), "pixels on a side", "max_detector_side", "bin the frames"),
+        ("scanner.detector", math.ceil(2 * math.prod(shape) / _MB), "MiB to a frame", "max_frame_mb", "bin the frames"),
+        ("volume.size", max(plan.grid.shape), "voxels on a side", "max_volume_side", smaller),
+        ("volume", math.ceil(memory / _MB), "MiB of memory", "max_memory_mb", smaller),
+    ):
+        if amount > (limit := getattr(settings, setting)):
+            raise InputError("too_large", f"{field}: it takes {amount} {unit}, and {setting} allows {limit}; {remedy}")
+
+
+def check_disk(folder: Path, size: int, settings: Settings) -> None:
+    """The reserve is for scans in progress, which may use it. Nothing else may."""
+    if (free := shutil.disk_usage(folder).free) - size < settings.min_free_disk_mb * _MB:
+        raise ReconError(
+            "storage_full",
+            f"the disk has {free // _MB} MiB free, this needs {size // _MB}, and min_free_disk_mb reserves "
+            f"{settings.min_free_disk_mb}; delete old sessions",
+        )

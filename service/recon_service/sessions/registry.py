@@ -1,0 +1,128 @@
+"""All sessions of one data folder."""
+
+import logging
+import math
+import secrets
+import threading
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any, BinaryIO
+
+from recon_core.contract.errors import InputError, ReconError
+from recon_core.contract.validation import quoted
+from recon_core.plan import Plan
+from recon_core.planning.planner import make_plan
+from recon_service.sessions.limits import check_disk, check_plan
+from recon_service.sessions.session import Session
+from recon_service.settings import Settings
+from recon_service.storage.data_folder import DataFolder
+from recon_service.storage.journal import JOURNAL, Journal
+from recon_service.storage.records import SessionRecord
+from recon_service.workers.budget import MemoryBudget, Resources
+from recon_service.workers.engine import local_bytes
+
+_log = logging.getLogger(__name__)
+
+
+class Registry:
+    """Opening one recovers every session on disk."""
+
+    def __init__(self, settings: Settings, prepare: Callable[[], None]) -> None:
+        """`prepare` is called once the folder is ours, and before any work on it starts."""
+        self.settings, self.resources = settings, Resources(settings, MemoryBudget(settings))
+        self._data = DataFolder(settings.data)
+        prepare()
+        self._sessions: dict[str, Session] = {}
+        self._changing = threading.Lock()
+        journals: dict[int, Journal] = {}
+        for folder in self._data.session_folders():
+            try:
+                if record := SessionRecord.load(folder):
+                    inode = (folder / JOURNAL).stat().st_ino if (folder / JOURNAL).exists() else -len(journals)
+                    journals[inode] = journals.get(inode) or Journal(folder)
+                    self._sessions[folder.name] = Session(folder, record, journals[inode], self.resources)
+            except (ReconError, OSError) as error:
+                _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
+        for session in self._sessions.values():
+            session.resume()
+
+    def get(self, session_id: str) -> Session:
+        if session := self._sessions.get(session_id):
+            return session
+        raise ReconError("no_such_session", f"there is no session {quoted(session_id)}; it may have been deleted")
+
+    def newest_first(self) -> list[Session]:
+        return sorted(self._sessions.copy().values(), key=cursor_of, reverse=True)
+
+    def create(self, request: Any, idempotency_key: str | None, views_of: Session | None = None) -> Session:
+        plan = make_plan(request)
+        source_id = (views_of.record.source_id or views_of.id) if views_of else None
+        if views_of and plan.spec.scanner.detector.frame_shape != (
+            shape := views_of.record.spec.scanner.detector.frame_shape
+        ):
+            raise InputError("invalid_spec", f"scanner.detector: the stored frames are {shape}, and that cannot change")
+        with self._changing:
+            if idempotency_key and (earlier := self._repeated(request, idempotency_key, source_id)):
+                return earlier
+            self._check_room(plan)
+            session_id = secrets.token_hex(8)
+            record = SessionRecord(
+                created=datetime.now(UTC),
+                request=request,
+                spec=plan.spec,
+                source_id=source_id,
+                idempotency_key=idempotency_key,
+            )
+            folder = self._data.create(session_id, record, self.get(views_of.id).folder if views_of else None)
+            session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.resources)
+            self._sessions[session_id] = session
+            session.start()
+        _log.info("session %s: created, with %s", session_id, plan.algorithm)
+        return session
+
+    def delete(self, session_id: str) -> None:
+        with self._changing:
+            session = self.get(session_id)
+            if dependents := [
+                each for each in self._sessions.values() if each.journal is session.journal and each is not session
+            ]:
+                with session.journal.lock:
+                    if not session.record.source_id and not session.journal.damage:
+                        session.ingest.accept(['{"type": "end"}'])  # no scanner can add to these views any more
+                    session.journal.folder = dependents[0].folder
+            del self._sessions[session_id]
+        session.close(ReconError("session_deleted", "the session was deleted"))
+        self._data.remove(session.folder)
+        _log.info("session %s: deleted", session_id)
+
+    def scratch_file(self, size: int) -> BinaryIO:
+        """For about `size` bytes. It goes when it is closed."""
+        check_disk(self._data.root, size, self.settings)
+        return self._data.scratch_file()
+
+    def close(self) -> None:
+        for session in self.newest_first():
+            session.close()
+        self._data.close()
+
+    def _check_room(self, plan: Plan) -> None:
+        check_plan(plan, self.settings)
+        if sum(session.is_open for session in self._sessions.values()) >= (limit := self.settings.max_open_scans):
+            raise ReconError(
+                "too_many_scans", f"{limit} scans are open, the most that max_open_scans allows; end or delete one"
+            )
+        self.resources.budget.check(local_bytes(plan, self.settings))
+        check_disk(self._data.root, 4 * math.prod(plan.grid.shape), self.settings)
+
+    def _repeated(self, request: Any, key: str, source_id: str | None) -> Session | None:
+        earlier = next((each for each in self._sessions.values() if each.record.idempotency_key == key), None)
+        if earlier and (earlier.record.request, earlier.record.source_id) != (request, source_id):
+            raise ReconError(
+                "idempotency_conflict", "this Idempotency-Key was used with another request; choose a new key"
+            )
+        return earlier
+
+
+def cursor_of(session: Session) -> str:
+    """Sorts by age, and stays valid after the session is deleted."""
+    return f"{session.record.created.astimezone(UTC):%Y%m%d%H%M%S%f}-{session.id}"

@@ -1,0 +1,123 @@
+"""One scan: its parts put together, and what the service says about them."""
+
+import time
+from collections import deque
+from datetime import UTC, datetime
+from pathlib import Path
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.spec import SessionSpec
+from recon_core.contract.status import Notice, Progress, State, Status
+from recon_core.trajectory.track import Track
+from recon_service.sessions.ingest import Ingest
+from recon_service.sessions.volume_reader import VolumeReader
+from recon_service.storage.journal import Journal
+from recon_service.storage.journal_format import JournalState
+from recon_service.storage.records import SessionRecord
+from recon_service.workers.budget import Resources
+from recon_service.workers.state import ReconstructionState
+from recon_service.workers.supervisor import Supervisor
+
+
+class Session:
+    def __init__(self, folder: Path, record: SessionRecord, journal: Journal, resources: Resources) -> None:
+        self.id, self.folder, self.record, self.journal = folder.name, folder, record, journal
+        self.ingest = Ingest(journal, record, resources.settings)
+        self.reconstruction = ReconstructionState(folder, record.spec)
+        self._supervisor = Supervisor(journal, self.reconstruction, resources)
+        self.volume = VolumeReader(self.reconstruction, self._supervisor, is_open=record.spec.volume.size.z == "open")
+        self.changed = self.reconstruction.changed
+        self._arrivals: deque[tuple[int, float]] = deque(maxlen=4096)
+        journal.grown.listeners.add(self._on_journal)
+
+    def resume(self) -> None:
+        """Take up a session found on disk."""
+        if self.journal.views_lost:
+            self.reconstruction.own_warnings["journal_shortened"] = (
+                f"The journal on disk lacks its last {self.journal.views_lost} acknowledged view(s). "
+                "Something other than the service cut it short."
+            )
+        if not self.reconstruction.outcome and self.journal.state != JournalState():
+            # No run makes a revision every millisecond, so this is above all that were given out before.
+            self.reconstruction.revision = max(int((datetime.now(UTC) - self.record.created).total_seconds() * 1000), 0)
+        self.start()
+
+    def start(self) -> None:
+        """Work on what the journal holds already."""
+        if self.journal.damage and not self.reconstruction.outcome:
+            self.reconstruction.fail(self.journal.damage)
+        elif self.journal.state != JournalState():
+            self._on_journal()
+
+    def close(self, reason: ReconError | None = None) -> None:
+        """Stop all work on the folder. Blocks until the batch in hand is done."""
+        self.ingest.close(reason)
+        self.journal.grown.listeners.discard(self._on_journal)
+        self._supervisor.stop()
+        self.changed.notify()
+
+    @property
+    def error(self) -> Notice | None:
+        return outcome.error if (outcome := self.reconstruction.outcome) else None
+
+    @property
+    def state(self) -> State:
+        if self.reconstruction.outcome:
+            return "failed" if self.error else "complete"
+        held = self.journal.state
+        return "finishing" if held.ended else "acquiring" if held.views else "waiting"
+
+    @property
+    def is_open(self) -> bool:
+        return not self.reconstruction.outcome
+
+    @property
+    def track(self) -> Track:
+        return self.reconstruction.report.track
+
+    @property
+    def delay_s(self) -> float:
+        """How long the oldest view that is not reconstructed has been on disk."""
+        waiting = (at_s for views, at_s in self._arrivals.copy() if views > self.reconstruction.report.views_taken)
+        now_s = time.monotonic()
+        return now_s - next(waiting, now_s)
+
+    def progress(self) -> Progress:
+        state, report = self.state, self.reconstruction.report
+        return Progress(
+            state=state,
+            views_received=self.journal.state.views,
+            views_reconstructed=report.views_taken,
+            revision=self.reconstruction.revision,
+            final_slices=report.final_slices,
+        )
+
+    def status(self) -> Status:
+        return Status(
+            **dict(self.progress()),
+            id=self.id,
+            source_id=self.record.source_id,
+            name=self.record.spec.name,
+            created=self.record.created.isoformat(),
+            connected=self.ingest.scanner is not None,
+            algorithm=self.reconstruction.report.algorithm,
+            warnings=self.reconstruction.warnings,
+            error=self.error,
+            spec=self._filled_spec(),
+        )
+
+    def _filled_spec(self) -> SessionSpec:
+        spec = self.record.spec
+        if spec.volume.size.z != "open" or not (
+            self.reconstruction.report.grid.shape[0] or self.reconstruction.report.grid.first_mm[0]
+        ):
+            return spec
+        volume = spec.volume.model_copy(update={"start_z_mm": self.reconstruction.report.grid.first_mm[0]})
+        return spec.model_copy(update={"volume": volume})
+
+    def _on_journal(self) -> None:
+        if self.is_open:
+            if not self._arrivals or time.monotonic() - self._arrivals[-1][1] > 0.1:
+                self._arrivals.append((self.journal.state.views, time.monotonic()))
+            self._supervisor.wake()
+        self.changed.notify()

@@ -1,0 +1,72 @@
+"""The export formats. Each library is loaded when it is first needed."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, BinaryIO, Literal, TypeAlias
+
+import numpy as np
+
+from recon_core.contract.errors import InputError, ReconError
+
+if TYPE_CHECKING:
+    from recon_service.volume.exports.source import Exported
+
+Format: TypeAlias = Literal["nifti", "tiff", "dicom"]
+SUFFIXES: dict[Format, tuple[str, ...]] = {"nifti": (".nii",), "tiff": (".tif", ".tiff"), "dicom": (".zip",)}
+FORMAT_BY_SUFFIX = {suffix: format for format, suffixes in SUFFIXES.items() for suffix in suffixes}
+_LONGEST_NIFTI_1 = 2**15 - 1
+
+
+def check_available(format: Format) -> None:
+    if format == "dicom" and not find_spec("pydicom"):
+        raise ReconError("extra_missing", "DICOM needs the extra: install liverecon with [dicom]")
+
+
+def write(file: BinaryIO, format: Format, volume: "Exported") -> None:
+    check_available(format)
+    if not volume.grid.shape[0]:
+        raise InputError("no_such_slice", "the volume has no slices")
+    if format == "dicom":
+        from recon_service.volume.exports.dicom import write_dicom
+
+        write_dicom(file, volume)
+    else:
+        (_write_nifti if format == "nifti" else _write_tiff)(file, volume)
+
+
+def _write_nifti(file: BinaryIO, volume: "Exported") -> None:
+    import nibabel
+
+    grid = volume.grid
+    header = nibabel.Nifti1Header() if max(grid.shape) <= _LONGEST_NIFTI_1 else nibabel.Nifti2Header()
+    header.set_data_shape(grid.shape[::-1])
+    header.set_data_dtype(np.float32)
+    header.set_xyzt_units("mm")
+    affine = np.diag([*grid.voxel_mm[::-1], 1])
+    affine[:3, 3] = grid.first_mm[::-1]
+    affine[:2] *= -1  # our frame is taken as DICOM's, and NIfTI's x and y point the other way
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header["descrip"] = f"liverecon, in {volume.unit}"
+    header.write_to(file)
+    file.write(bytes(header.get_data_offset() - file.tell()))
+    for values in volume.slices():
+        file.write(values.tobytes())
+
+
+def _write_tiff(file: BinaryIO, volume: "Exported") -> None:
+    import tifffile
+
+    grid = volume.grid
+    origins = {
+        f"{axis}origin": -first / size for axis, first, size in zip("zyx", grid.first_mm, grid.voxel_mm, strict=True)
+    }
+    # ImageJ's format has no 64-bit offsets; past 4 GiB it keeps one page header for all slices.
+    with tifffile.TiffWriter(file, imagej=True) as writer:
+        writer.write(
+            volume.slices(),
+            shape=grid.shape,
+            dtype=np.float32,
+            resolution=(1 / grid.voxel_mm[2], 1 / grid.voxel_mm[1]),
+            metadata={"axes": "ZYX", "spacing": grid.voxel_mm[0], "unit": "mm", "vunit": volume.unit} | origins,
+            truncate=4 * np.prod(grid.shape, dtype=float) > 2**32 - 2**27,
+        )

@@ -1,0 +1,34 @@
+"""The volume that an export reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from recon_core.contract.geometry import Image, VolumeGeometry
+from recon_service.volume.layout import SLAB, Reader
+
+_VOXELS_AT_ONCE = 2**26
+
+
+@dataclass(frozen=True)
+class Exported:
+    grid: VolumeGeometry
+    read: Reader
+    name: str
+    created: datetime
+    water_per_mm: float | None = None
+    """If given, values are in HU."""
+
+    @property
+    def unit(self) -> str:
+        return f"HU, with water at {self.water_per_mm:g}/mm" if self.water_per_mm else "1/mm"
+
+    def slices(self) -> Iterator[Image]:
+        """From low z to high, holding at most 256 MiB of them."""
+        count, height, width = self.grid.shape
+        at_once = min(2 ** max((_VOXELS_AT_ONCE // (height * width)).bit_length() - 1, 0), SLAB)
+        for start in range(0, count, at_once):
+            for values in self.read((slice(start, min(start + at_once, count)), *self.grid.whole[1:])):
+                yield values * np.float32(1000 / self.water_per_mm) - np.float32(1000) if self.water_per_mm else values

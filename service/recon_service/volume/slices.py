@@ -1,0 +1,79 @@
+"""Planes cut from a volume, and pictures of them."""
+
+import io
+
+import numpy as np
+from PIL import Image as Picture
+from scipy import ndimage
+
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Floats, Image, Pixels, VolumeGeometry, centers
+from recon_service.volume.layout import SLAB, Reader
+
+
+def axis_plane(grid: VolumeGeometry, read: Reader, axis: int, index: int | None) -> Image:
+    size = grid.shape[axis]
+    index = size // 2 if index is None else index
+    if not grid.shape[0]:
+        raise InputError("no_such_slice", "the volume has no slices yet")
+    if not 0 <= index < size:
+        raise InputError(
+            "no_such_slice", f"index: {index} is outside axis {'zyx'[axis]}, which runs from 0 to {size - 1}"
+        )
+    z, y, x = (slice(index, index + 1) if n == axis else part for n, part in enumerate(grid.whole))
+    return read((z, y, x)).squeeze(axis)
+
+
+def oblique_points(
+    grid: VolumeGeometry, center_mm: Floats, right: Floats, down: Floats, shape: tuple[int, int], pixel_mm: float
+) -> Floats:
+    """Voxel coordinates [(z, y, x), row, column] of a plane given in (x, y, z)."""
+    lengths = np.linalg.norm(right), np.linalg.norm(down)
+    if min(lengths) < 1e-9 or np.linalg.norm(np.cross(right / lengths[0], down / lengths[1])) < 1e-6:
+        raise InputError("invalid_request", "right and down must be two directions that are not parallel")
+    right = right / lengths[0]
+    down = down - right * (down @ right)
+    down /= np.linalg.norm(down)
+    rows, columns = centers(shape[0], pixel_mm)[:, None], centers(shape[1], pixel_mm)
+    return np.stack(
+        [
+            (center_mm[n] + rows * down[n] + columns * right[n] - grid.first_mm[2 - n]) / grid.voxel_mm[2 - n]
+            for n in (2, 1, 0)
+        ]
+    )
+
+
+def sample(grid: VolumeGeometry, read: Reader, points: Floats) -> Image:
+    """Trilinear values at voxel coordinates, 0 outside. Only the blocks that hold a point are read."""
+    flat = points.reshape(3, -1)
+    out = np.zeros(flat.shape[1], np.float32)
+    sizes = np.array(grid.shape)[:, None]
+    inside = np.flatnonzero(((flat >= -0.5) & (flat < sizes - 0.5)).all(axis=0))
+    flat = np.clip(flat[:, inside], 0, sizes - 1)
+    cells = flat.astype(np.int64) // SLAB
+    blocks = (cells[0] << 32) + (cells[1] << 16) + cells[2]
+    order = np.argsort(blocks, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(order) else ():
+        where = flat[:, members]
+        low, high = np.floor(where.min(axis=1)).astype(int), np.ceil(where.max(axis=1)).astype(int) + 1
+        z, y, x = (slice(int(start), int(stop)) for start, stop in zip(low, high, strict=True))
+        out[inside[members]] = ndimage.map_coordinates(read((z, y, x)), where - low[:, None], order=1, mode="nearest")
+    return out.reshape(points.shape[1:])
+
+
+def as_png(values: Image, low: float | None, high: float | None) -> bytes:
+    if low is not None and high is not None and low >= high:
+        raise InputError("invalid_request", f"low ({low:g}) must be less than high ({high:g})")
+    if low is None or high is None:
+        darkest, brightest = np.percentile(values, (0.5, 99.8))
+        low, high = float(darkest) if low is None else low, float(brightest) if high is None else high
+    gray = np.clip((values.astype(np.float64) - low) / max(high - low, 1e-30), 0, 1)
+    buffer = io.BytesIO()
+    Picture.fromarray(np.rint(gray * 255).astype(np.uint8)).save(buffer, "PNG", compress_level=1)
+    return buffer.getvalue()
+
+
+def as_npy(values: Pixels) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(values))
+    return buffer.getvalue()

@@ -1,0 +1,1 @@
+"""What turns a journal into a volume, and keeps that going."""

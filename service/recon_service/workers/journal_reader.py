@@ -1,0 +1,90 @@
+"""Reads a journal into a pipeline.
+
+Table messages have a cursor of their own, which runs only as far ahead as the next view needs. So a view whose
+position is late waits in the journal, and so do positions that are early.
+"""
+
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+from recon_core.contract.messages import End, Frame, FrameRules, Message, Table, ViewHeader, decode
+from recon_core.pipeline import Pipeline
+from recon_service.storage.journal import read_entries, read_entry, read_heads
+from recon_service.storage.journal_format import HEAD_SIZE, Kind
+from recon_service.storage.records import JournalCursor
+
+
+class JournalReader:
+    def __init__(self, folder: Path, pipeline: Pipeline, start: JournalCursor) -> None:
+        self._folder, self._pipeline, self._rules = folder, pipeline, FrameRules.of(pipeline.plan.spec)
+        self._at, self._table_offset = start, start.table_offset
+        self._recent_tables = deque([start.table_offset], maxlen=3)
+        self._newest_view: int | None = None
+        self._open_sets: set[str] = set()
+        self._has_position = False
+        self.ended = self.caught_up = False
+        for kind, span in ((Kind.DARK, start.darks), (Kind.FLAT, start.flats)):
+            for entry, _ in read_entries(folder, *span):
+                if entry.kind == kind:
+                    self._take(decode(entry.message, self._rules))
+
+    def take_batch(self, journal_end: int) -> None:
+        pipeline, taken = self._pipeline, self._pipeline.views_taken
+        self.caught_up = True
+        for entry, next_offset in read_entries(self._folder, self._at.offset, journal_end):
+            at, message = self._at, decode(entry.message, self._rules)
+            if isinstance(message, End):
+                self.ended, self.caught_up = True, False
+            elif isinstance(message, Table):
+                if not self._rules.helical:
+                    self._take(message)
+                elif not self._has_position:  # the first one places an open volume
+                    self._read_table(next_offset, None)
+            elif isinstance(message.header, ViewHeader):
+                if not self._read_table(journal_end, message.header):
+                    break
+                pipeline.take(message, replace(at, table_offset=self._recent_tables[0]))
+                at, self._open_sets = replace(at, views=at.views + 1), set()
+            else:
+                self._take(message)
+                at = self._with_calibration(at, message.header.type, next_offset)
+            self._at = replace(at, offset=next_offset)
+            if pipeline.views_taken > taken:
+                self.caught_up = False
+                break
+        pipeline.flush()
+
+    def _take(self, message: Message) -> None:
+        if not isinstance(message, End):
+            self._pipeline.take(message)
+
+    def _with_calibration(self, at: JournalCursor, kind: str, next_offset: int) -> JournalCursor:
+        start = (at.darks if kind == "dark" else at.flats)[0] if kind in self._open_sets else at.offset
+        self._open_sets.add(kind)
+        return replace(at, darks=(start, next_offset)) if kind == "dark" else replace(at, flats=(start, next_offset))
+
+    def _read_table(self, end: int, header: ViewHeader | None) -> bool:
+        """Up to `end`, or until `header` has its position. Returns whether it need wait no longer."""
+        pipeline = self._pipeline
+        if header and not pipeline.waits_for_table(header):
+            return True
+        for head, offset in read_heads(self._folder, self._table_offset, end):
+            if head.kind == Kind.VIEW:
+                self._newest_view = offset
+            elif head.kind == Kind.END:
+                pipeline.table.end()
+            elif head.kind == Kind.TABLE:
+                self._take(self._message_at(offset))
+                self._recent_tables.append(offset)
+                self._has_position = True
+            self._table_offset = offset + HEAD_SIZE + head.payload_size
+            if header and not pipeline.waits_for_table(header):
+                return True
+        newest = self._message_at(self._newest_view) if self._newest_view else None
+        if header and isinstance(newest, Frame) and isinstance(newest.header, ViewHeader):
+            pipeline.table.note_waiting(header.time_s or 0.0, newest.header.time_s or 0.0)
+        return False
+
+    def _message_at(self, offset: int) -> Message:
+        return decode(read_entry(self._folder, offset).message, self._rules)

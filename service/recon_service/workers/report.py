@@ -1,0 +1,38 @@
+"""What a worker says after each step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.geometry import VolumeGeometry
+from recon_core.trajectory.track import Track
+from recon_service.storage.durable import storage_error
+
+
+@dataclass(frozen=True)
+class Report:
+    algorithm: str
+    grid: VolumeGeometry
+    views_taken: int = 0
+    final_slices: tuple[int, int] = (0, 0)
+    stored_slices: tuple[int, int] = (0, 0)
+    warnings: dict[str, str] = field(default_factory=dict)
+    track: Track = field(default_factory=Track)
+    changed: bool = False
+    """Whether the volume changed since the report before."""
+    caught_up: bool = True
+    complete: bool = False
+
+
+class Delay(ReconError):
+    """Work cannot go on just now, and may be tried again."""
+
+
+@contextmanager
+def disk_faults_delay() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = storage_error(error)
+        raise Delay(cause.code, cause.message) from error
