@@ -9,7 +9,7 @@ demo: $(VENV)/.has-run
 	$(BIN)/liverecon demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -c "from recon_core.warmup import warm_up; warm_up()"  # compiles once, for all test processes
+	$(BIN)/liverecon warm-up  # compiles once, for all test processes
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.has-dev

@@ -1,6 +1,21 @@
 """What a pass needs to go on after a restart, without reading the scan from its start."""
 
 from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from recon_core.contract.geometry import Pixels
+
+CorrectionStates: TypeAlias = dict[str, dict[str, Pixels]]
+"""By each correction's `state_key`."""
+
+
+@dataclass(frozen=True)
+class Bookmark:
+    """A view at which a pass can start again."""
+
+    place: object
+    """The caller's own note of where the view came from."""
+    corrections: CorrectionStates
 
 
 @dataclass
@@ -20,5 +35,7 @@ class SliceProgress:
 @dataclass(frozen=True)
 class RestartPoint:
     progress: SliceProgress
-    bookmark: object = None
-    """Of the view to start at; None if the one given before still holds."""
+    place: object = None
+    """Of the view to start at; None for the scan's start."""
+    corrections: CorrectionStates = field(default_factory=dict)
+    """As they were before that view."""

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import replace
 
 from recon_core.algorithms.registry import ALGORITHMS
-from recon_core.checkpoint import RestartPoint, SliceProgress
+from recon_core.checkpoint import RestartPoint
 from recon_core.contract.errors import InputError, Warn
 from recon_core.contract.geometry import Image, Region, VolumeGeometry
 from recon_core.contract.messages import Frame, Table, ViewHeader
@@ -63,8 +63,8 @@ class Pipeline:
         is_timed = self._algorithm.needs_table and header.own_z_mm is None
         return is_timed and not self.table.knows(header.time_s or 0.0)
 
-    def take(self, message: Frame | Table, bookmark: object = None) -> None:
-        """Views wait until a batch is full, or until `flush`."""
+    def take(self, message: Frame | Table, place: object = None) -> None:
+        """Views wait until a batch is full, or until `flush`. A checkpoint gives back the `place` of one of them."""
         if isinstance(message, Table):
             self._algorithm.note_table(message.position_mm)
             if self._algorithm.needs_table:
@@ -72,7 +72,7 @@ class Pipeline:
         elif (header := message.header).type == "view":
             if (position_mm := header.own_z_mm if self._algorithm.needs_table else header.table_mm) is not None:
                 self._algorithm.note_table(position_mm)
-            self._unplaced.append(Exposure(header, message.pixels, self._calibration.for_next_view(), bookmark))
+            self._unplaced.append(Exposure(header, message.pixels, self._calibration.for_next_view(), place))
         elif self.plan.spec.signal.kind == "intensity":
             self._calibration.add(header.type, message.pixels)
         else:
@@ -92,6 +92,11 @@ class Pipeline:
                 self.track.add(number, view)
         self.views_taken += len(batch)
 
+    def hurry(self) -> None:
+        """After this, no other run over the same messages has had more final slices."""
+        self.flush()
+        self._algorithm.hurry()
+
     def finish(self) -> Pass | None:
         """Returns the next pass, if the messages have to be taken again."""
         self.table.end()
@@ -109,10 +114,11 @@ class Pipeline:
         """For after the first `done` final slices. None if a restart has to read the whole scan."""
         return self._algorithm.checkpoint(done)
 
-    def restore(self, progress: SliceProgress, views_taken: int, track: Track) -> None:
-        """Call it first, and then give the messages from the checkpoint's bookmark on."""
+    def restore(self, restart: RestartPoint, views_taken: int, track: Track) -> None:
+        """Call it first, and then give the messages from the restart point's place on."""
         self.views_taken, self.track = views_taken, track
-        self._algorithm.restore(progress)
+        self._chain.restore(restart.corrections)
+        self._algorithm.restore(restart)
 
     def release(self, indices: range) -> None:
         """These final slices are stored, with a checkpoint. They may read as 0 from now on."""

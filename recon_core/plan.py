@@ -40,6 +40,11 @@ class Plan:
         return self.spec.volume.size.z == "open"
 
     @property
+    def has_preview(self) -> bool:
+        """Whether slices that are not final show the views so far. If not, they are 0 until they are final."""
+        return self.spec.scan.kind != "helical"
+
+    @property
     def batch_views(self) -> int:
         """How many views are corrected, filtered and backprojected together."""
         fitting = _BATCH_PIXELS // math.prod(self.spec.scanner.detector.frame_shape)

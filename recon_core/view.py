@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from recon_core.checkpoint import Bookmark
 from recon_core.contract.geometry import ConeGeometry, Image
 
 
@@ -12,8 +13,7 @@ class View:
     values: Image
     cone: ConeGeometry
     angle_rad: float
-    bookmark: object = None
-    """The caller's own note of where the view came from."""
+    bookmark: Bookmark | None = None
 
     def cropped(self, below: int, above: int) -> "View":
         """Without that many rows at the bottom and at the top."""

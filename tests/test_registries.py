@@ -62,8 +62,8 @@ def test_every_correction_that_the_contract_names_runs_and_gives_the_detector_it
     assert sum(bool(build(setting)) - bool(build(plain)) for build in CORRECTIONS) == 1
     chain, pixels = Chain(spec, Warnings()), np.zeros((8, 48), "f4")
     header = ViewHeader(type="view", index=0, dtype="float32", angle_deg=0)
-    (view,) = chain.correct([Exposure(header, pixels, FlatField(), bookmark="here")])
-    assert (view.cone, view.bookmark) == (chain.cone, "here")
+    (view,) = chain.correct([Exposure(header, pixels, FlatField(), place="here")])
+    assert view.cone == chain.cone
     assert (view.values.shape, view.values.dtype) == ((chain.cone.rows, chain.cone.columns), np.float32)
 
 

@@ -12,9 +12,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 _stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
-def say(text: str) -> None:
+def printable(text: str, *, one_line: bool = False) -> str:
     """Text from files and services must not be able to steer the terminal."""
-    _stderr.print("".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text))
+    kept = "" if one_line else "\n"
+    return "".join(each if each.isprintable() or each in kept else repr(each)[1:-1] for each in text)
+
+
+def say(text: str) -> None:
+    _stderr.print(printable(text))
 
 
 def say_warnings(warnings: Mapping[str, str]) -> None:

@@ -1,6 +1,7 @@
 """The commands and their options. Each imports what it needs when it runs, so that `--help` is quick."""
 
 import gc
+import json
 import logging
 import os
 import ssl
@@ -10,36 +11,34 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
-from recon_cli import console, stored
+from recon_cli import console, sessions, stored
+from recon_cli.options import (
+    LOCAL,
+    PRESET_LIST,
+    AngleFile,
+    AsJson,
+    Folder,
+    Frames,
+    GeometryFile,
+    PhantomName,
+    Photons,
+    PresetName,
+    Rate,
+    SessionId,
+    SpecFile,
+    Url,
+    Water,
+)
 from recon_cli.streaming import stream
 from recon_client.rest import Rest
-from recon_client.simulator.phantoms import PHANTOMS
-from recon_client.simulator.presets import PRESETS, preset_named
+from recon_client.simulator.presets import preset_named
 from recon_client.simulator.scanner import phantom_of, simulated
 from recon_core.contract.errors import ReconError
 
+_QUICK_S = 30
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-_LOCAL = "http://127.0.0.1:8000"
-_PRESET_LIST = "\b\nPresets:\n" + "\n".join(f"  {name:<15}{preset.summary}" for name, preset in PRESETS.items())
-Url = Annotated[str, Option(envvar="LIVERECON_URL", help="The service's address.")]
-Rate = Annotated[float | None, Option(min=0, help="Views a second; 0 for as fast as possible.")]
-PresetName = Annotated[str, Argument(metavar="PRESET", help="One of the presets below.")]
-PhantomName = Annotated[str | None, Option(help=f"In place of the preset's: {', '.join(PHANTOMS)}.")]
-Photons = Annotated[
-    float | None, Option(min=1, max=1e9, help="Add Poisson noise, for this many photons a pixel in air.")
-]
-Folder = Annotated[Path, Argument(help="The projections: a folder, a quoted pattern, or one stack or sinogram.")]
-SpecFile = Annotated[Path | None, Option(help="The session JSON, with angles_deg.")]
-GeometryFile = Annotated[Path | None, Option(help="A Nikon .xtekct or an RTK .xml; --spec adds to it.")]
-AngleFile = Annotated[Path | None, Option(help="A text or CSV file of angles in degrees.")]
-Frames = Annotated[Path | None, Option(help="A file, a folder or a quoted pattern.")]
-SessionId = Annotated[str, Argument(metavar="SESSION", help="A session's id.")]
-Water = Annotated[
-    float | None, Option(min=1e-9, max=1e9, help="Water's attenuation in 1/mm, to get HU. DICOM takes 0.02 by default.")
-]
 
 
 def _show_version(wanted: bool) -> None:
@@ -84,7 +83,7 @@ def serve(
     server.run_until_stopped()
 
 
-@app.command(epilog=_PRESET_LIST)
+@app.command(epilog=PRESET_LIST)
 def demo(
     preset: PresetName = "cone",
     rate: Rate = None,
@@ -101,9 +100,9 @@ def demo(
     run_demo(simulated(chosen, truth, name=f"demo: {preset}", photons=photons), truth, rate, out)
 
 
-@app.command(epilog=_PRESET_LIST)
+@app.command(epilog=PRESET_LIST)
 def simulate(
-    preset: PresetName, url: Url = _LOCAL, rate: Rate = 0, phantom: PhantomName = None, photons: Photons = None
+    preset: PresetName, url: Url = LOCAL, rate: Rate = 0, phantom: PhantomName = None, photons: Photons = None
 ) -> None:
     """Stream a simulated scan to a service, and print the session's id."""
     chosen = preset_named(preset)
@@ -115,7 +114,7 @@ def simulate(
 def push(
     folder: Folder,
     spec: SpecFile = None,
-    url: Url = _LOCAL,
+    url: Url = LOCAL,
     geometry: GeometryFile = None,
     angles: AngleFile = None,
     darks: Frames = None,
@@ -123,6 +122,7 @@ def push(
     rate: Rate = 0,
     watch: Annotated[bool, Option("--watch", help="Send files as the scanner writes them.")] = False,
     idle: Annotated[float, Option(min=0, help="With --watch, end after this many seconds without a new file.")] = 60,
+    spool: Annotated[Path | None, Option(help="A folder where frames wait for a service that is slow or away.")] = None,
 ) -> None:
     """Stream projection files to a service, and print the session's id."""
     from recon_client.readers.description import ScanFiles
@@ -131,7 +131,7 @@ def push(
 
     files = ScanFiles(folder, spec, geometry, angles, darks, flats)
     source = watching(files, console.say, idle) if watch else from_files(files, console.say)
-    print(stream(source, _service_at(url), rate).status["id"])
+    print(stream(source, _service_at(url), rate, spool=spool).status["id"])
 
 
 @app.command()
@@ -157,7 +157,7 @@ def reconstruct(
 @app.command()
 def redo(
     session: SessionId,
-    url: Url = _LOCAL,
+    url: Url = LOCAL,
     patch: Annotated[Path | None, Option(help="A JSON merge patch on the session's request.")] = None,
     settings: Annotated[list[str] | None, Option("--set", help="KEY=VALUE, such as volume.voxel_mm=0.2.")] = None,
     find_offset: Annotated[bool, Option("--find-offset", help="Use what estimate-offset finds.")] = False,
@@ -168,7 +168,7 @@ def redo(
 
 
 @app.command()
-def estimate_offset(session: SessionId, url: Url = _LOCAL) -> None:
+def estimate_offset(session: SessionId, url: Url = LOCAL) -> None:
     """Estimate offset_u_mm from a session's stored views, and print it."""
     print(stored.estimate_offset(_service_at(url), session)["offset_u_mm"])
 
@@ -177,7 +177,7 @@ def estimate_offset(session: SessionId, url: Url = _LOCAL) -> None:
 def export(
     session: SessionId,
     out: Annotated[Path, Option(help="A new .nii, .tif, or .zip of DICOM.")],
-    url: Url = _LOCAL,
+    url: Url = LOCAL,
     water: Water = None,
 ) -> None:
     """Download a complete volume."""
@@ -185,10 +185,53 @@ def export(
     print(out)
 
 
-def _service_at(url: str) -> Rest:
+@app.command("list")
+def list_sessions(
+    url: Url = LOCAL,
+    name: Annotated[str | None, Option(help="Only names that hold this, in either case.")] = None,
+    state: Annotated[str | None, Option(help="waiting, acquiring, finishing, complete or failed.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the sessions, newest first."""
+    statuses = list(sessions.listed(_service_at(url, _QUICK_S), {"name": name, "state": state}))
+    print(json.dumps(statuses, indent=1)) if as_json else sessions.print_table(statuses)
+
+
+@app.command()
+def status(session: SessionId, url: Url = LOCAL, as_json: AsJson = False) -> None:
+    """Show a session's state, counts and warnings."""
+    found = _service_at(url, _QUICK_S).status(session)
+    print(json.dumps(found, indent=1)) if as_json else sessions.print_status(found)
+
+
+@app.command()
+def end(session: SessionId, url: Url = LOCAL) -> None:
+    """End a scan whose scanner is gone. Its volume is then finished from the views that came."""
+    rest = _service_at(url, _QUICK_S)
+    sessions.print_status(rest.json("POST", f"{rest.session_url(session)}/end"))
+
+
+@app.command()
+def delete(session: SessionId, url: Url = LOCAL) -> None:
+    """Delete a session, with its views and its volume, for good."""
+    rest = _service_at(url)
+    with rest.answer("DELETE", rest.session_url(session)):
+        console.say(f"deleted {session}")
+
+
+@app.command()
+def warm_up() -> None:
+    """Compile the kernels now, so that no first scan has to wait for that."""
+    from recon_core import warmup
+
+    console.say("compiling the kernels; that takes up to a minute, unless they are in the cache")
+    warmup.warm_up()
+
+
+def _service_at(url: str, timeout_s: float = 600) -> Rest:
     """The token comes from the environment alone, where other users cannot list it."""
     tls = ssl.create_default_context(cafile=os.environ.get("LIVERECON_CA_FILE")) if url.startswith("https") else None
-    return Rest(url, os.environ.get("LIVERECON_TOKEN") or os.environ.get("LIVERECON_READ_TOKEN"), tls)
+    return Rest(url, os.environ.get("LIVERECON_TOKEN") or os.environ.get("LIVERECON_READ_TOKEN"), tls, timeout_s)
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from recon_cli import console
@@ -24,9 +25,13 @@ class Streamed:
 
 
 def stream(
-    source: Source, rest: Rest, views_per_s: float | None, on_start: Callable[[str], None] = lambda page: None
+    source: Source,
+    rest: Rest,
+    views_per_s: float | None,
+    on_start: Callable[[str], None] = lambda page: None,
+    spool: Path | None = None,
 ) -> Streamed:
-    with Scan(rest.url, source.spec, token=rest.token, tls=rest.tls) as scan:
+    with Scan(rest.url, source.spec, token=rest.token, tls=rest.tls, spool=spool) as scan:
         console.say(f"watch it at {rest.url}/#{scan.id}")
         on_start(f"{rest.url}/#{scan.id}")
         done = threading.Event()

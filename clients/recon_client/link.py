@@ -1,10 +1,10 @@
-"""Keeps an outbox connected to the service."""
+"""Keeps an outbox connected to the service, and notices when that gets nowhere."""
 
 import asyncio
 import json
 import logging
-import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
@@ -15,32 +15,50 @@ from recon_client.rest import Rest, refusal
 from recon_core.contract.errors import ReconError
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 2.0
+_TICK_S = 0.1
+_LEAST_PATIENCE_S = 2.0
+"""A connected service gets this long for an ack, however short `retry_s` is."""
+_PING_S, _WARN_S, _RECONNECT_S = 0.5, 5.0, 30.0
 _MESSAGE_TOO_BIG = 1009
 _log = logging.getLogger("recon_client")
 
 
 class Link:
-    def __init__(self, rest: Rest, session_id: str, outbox: Outbox, retry_s: float) -> None:
-        self._rest, self._outbox, self._retry_s = rest, outbox, retry_s
+    """Progress is an ack for something that waited. With nothing waiting, any sign of life is."""
+
+    def __init__(self, rest: Rest, session_id: str, outbox: Outbox, retry_s: float, *, gives_up: bool = True) -> None:
+        """If it `gives_up`, it rests after each `UnreachableError` until it is used again."""
+        self._rest, self._outbox, self._retry_s, self._gives_up = rest, outbox, retry_s, gives_up
         self._url = f"ws{rest.session_url(session_id).removeprefix('http')}/stream"
         self._has_work, self._news = asyncio.Event(), asyncio.Event()
-        self._failing_since: float | None = None
-        self._pause_s = _FIRST_PAUSE_S
-        self.has_raised = False
-        self._task = asyncio.create_task(self._run())
-        self._task.add_done_callback(lambda _: self._news.set())
+        self._task: asyncio.Task[None] | None = None
+        self._socket: ClientConnection | None = None
+        self._stalled_s, self._pause_s = 0.0, _FIRST_PAUSE_S
+        self._failure: object = None
+        self._has_warned = False
+        self.refusal: BaseException | None = None
+        """Once it has been raised."""
 
-    async def until(self, holds: Callable[[], bool]) -> None:
-        """Return once `holds()`. Raises whatever stopped the link."""
+    async def until(self, holds: Callable[[], bool], *, is_patient: bool = False) -> None:
+        """Return once `holds()`. Raises a refusal, and unless it `is_patient`, after `retry_s` without progress."""
+        if self._task is None:
+            self._stalled_s, self._failure = 0.0, None
+            self._task = asyncio.create_task(self._run())
+            self._task.add_done_callback(lambda _: self._news.set())
+        task = self._task
         await asyncio.sleep(0)  # lets the link run beside a caller that never waits
         while True:
-            if self._task.cancelled():
-                raise ReconError("closed", "the scan is closed")
-            if self._task.done() and (error := self._task.exception()):
-                self.has_raised = True
+            if task.done() and not task.cancelled() and (error := task.exception()):
+                self.refusal = error
                 raise error
+            if not is_patient and self._stalled_s >= max(
+                self._retry_s, _TICK_S if self._failure else _LEAST_PATIENCE_S
+            ):
+                await self._give_up()
             if holds():
                 return
+            if task.cancelled():
+                raise ReconError("closed", "the scan is closed")
             self._news.clear()
             await self._news.wait()
 
@@ -48,42 +66,81 @@ class Link:
         """Say that the outbox has something new."""
         self._has_work.set()
 
-    async def close(self) -> None:
-        self._task.cancel()
-        await asyncio.gather(self._task, return_exceptions=True)
+    async def stop(self) -> None:
+        task, self._task = self._task, None
+        if task:
+            if self._socket and self._stalled_s > 2 * _PING_S:
+                self._socket.transport.abort()  # a closing handshake would wait for the service too
+            task.cancel()
+            await asyncio.gather(task, return_exceptions=True)
+
+    async def _give_up(self) -> None:
+        cause, outbox = self._outbox.setback or self._failure or "the service does not answer", self._outbox
+        held = outbox.held.next_index if outbox.held else 0
+        if self._gives_up:
+            await self.stop()
+        else:
+            self._stalled_s = 0.0
+        raise UnreachableError(
+            cause.code if isinstance(cause, ReconError) else "unreachable",
+            f"gave up after {self._retry_s:g} s: {cause}. The service holds "
+            f"{held} of {outbox.counts['view']} views; the next call tries again",
+        )
 
     async def _run(self) -> None:
-        while not self._outbox.complete:
-            try:
-                await self._converse()
-                cause: object = "the service closed the connection"
-            except InvalidStatus as error:
-                cause = refusal(error.response.status_code, bytes(error.response.body))
-                if isinstance(cause, RefusedError) and error.response.status_code < 500:
-                    raise cause from None
-            except ConnectionClosed as error:
-                if error.rcvd and error.rcvd.code == _MESSAGE_TOO_BIG:
-                    raise RefusedError("too_large", "a frame is larger than the service's max_frame_mb") from None
-                cause = error
-            except (OSError, WebSocketException) as error:
-                cause = error
-            if not self._outbox.complete:
-                await self._pause(self._outbox.setback or cause)
+        clock = asyncio.create_task(self._keep_time())
+        try:
+            while not self._outbox.complete:
+                cause = await self._cause_of_failure()
+                if not self._outbox.complete:
+                    self._failure = self._outbox.setback or cause
+                    self._warn(f"lost the service ({self._failure})")
+                    await asyncio.sleep(self._pause_s)
+                    self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+            self._note_progress()
+        finally:
+            clock.cancel()
 
-    async def _pause(self, cause: object) -> None:
-        if self._failing_since is None:
-            self._failing_since = time.monotonic()
-            _log.warning("lost the service (%s); keeping the frames and reconnecting", cause)
-        if time.monotonic() - self._failing_since >= self._retry_s:
-            code = cause.code if isinstance(cause, ReconError) else "unreachable"
-            held = self._outbox.held.next_index if self._outbox.held else 0
-            raise UnreachableError(
-                code,
-                f"gave up after {self._retry_s:g} s: {cause}. "
-                f"The service holds {held} of {self._outbox.counts['view']} views",
-            )
-        await asyncio.sleep(self._pause_s)
-        self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+    async def _cause_of_failure(self) -> object:
+        try:
+            await self._converse()
+        except InvalidStatus as error:
+            cause = refusal(error.response.status_code, bytes(error.response.body))
+            if isinstance(cause, RefusedError) and error.response.status_code < 500:
+                raise cause from None
+            return cause
+        except ConnectionClosed as error:
+            if error.rcvd and error.rcvd.code == _MESSAGE_TOO_BIG:
+                raise RefusedError("too_large", "a frame is larger than the service's max_frame_mb") from None
+            return error
+        except (OSError, WebSocketException) as error:
+            return str(error) or type(error).__name__
+        return "the service closed the connection"
+
+    async def _keep_time(self) -> None:
+        """Counts ticks and not the clock, so that a caller who blocks the loop is not taken for a silent service."""
+        still_s, unwritten = 0.0, 0
+        while True:
+            await asyncio.sleep(_TICK_S)
+            self._stalled_s += _TICK_S
+            if self._stalled_s >= min(_WARN_S, max(self._retry_s / 2, _LEAST_PATIENCE_S - _TICK_S)):
+                self._warn("the service does not answer")
+            if socket := self._socket:
+                before, unwritten = unwritten, socket.transport.get_write_buffer_size()
+                still_s = min(still_s + _TICK_S, self._stalled_s) if unwritten == before else 0.0
+                if still_s >= _RECONNECT_S:  # a connection can die without either end being told
+                    socket.transport.abort()
+            else:
+                still_s = 0.0
+            self._news.set()
+
+    def _warn(self, what: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            _log.warning("%s; keeping the frames and trying on", what)
+
+    def _note_progress(self) -> None:
+        self._stalled_s, self._pause_s, self._failure, self._has_warned = 0.0, _FIRST_PAUSE_S, None, False
 
     async def _converse(self) -> None:
         async with connect(
@@ -92,26 +149,43 @@ class Link:
             ssl=self._rest.tls,
             compression=None,
             proxy=None,
+            ping_interval=None,
             close_timeout=2,
         ) as socket:
-            sender: asyncio.Task[None] | None = None
+            self._socket, sender = socket, None
             try:
                 async for text in socket:
-                    message = json.loads(text)
+                    message, waiting, held = json.loads(text), self._outbox.waiting, self._outbox.held
                     self._outbox.receive(message)
                     self._news.set()
                     if message["type"] == "ready":
                         sender = asyncio.create_task(self._send_all(socket))
-                    if message["type"] == "ack" or (message["type"] == "ready" and not self._outbox.kept_bytes):
-                        self._failing_since, self._pause_s = None, _FIRST_PAUSE_S
+                    if self._outbox.is_settled or self._outbox.waiting < waiting or held is None:
+                        self._note_progress()
             finally:
+                self._socket = None
                 if sender:
                     sender.cancel()
-                    await asyncio.gather(sender, return_exceptions=True)  # the reader sees the same close
+                    (outcome,) = await asyncio.gather(sender, return_exceptions=True)  # the reader sees the same close
+                    if isinstance(outcome, ReconError):
+                        raise outcome
 
     async def _send_all(self, socket: ClientConnection) -> None:
         while True:
             self._has_work.clear()
-            while (data := self._outbox.next_to_send()) is not None:
-                await socket.send(data)
-            await self._has_work.wait()
+            try:
+                while (data := self._outbox.next_to_send()) is not None:
+                    await socket.send(data)
+                    await asyncio.sleep(0)  # a long backlog must not keep the acks unread
+            except ReconError:  # the spool cannot be read
+                socket.transport.abort()
+                raise
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_PING_S):
+                    await self._has_work.wait()
+            if self._outbox.is_settled:
+                asyncio.ensure_future(await socket.ping()).add_done_callback(self._on_pong)
+
+    def _on_pong(self, pong: "asyncio.Future[float]") -> None:
+        if not pong.cancelled() and not pong.exception() and self._outbox.is_settled:
+            self._note_progress()

@@ -23,7 +23,9 @@ Json = dict[str, Any]
 
 
 class Rest:
-    def __init__(self, url: str, token: str | None = None, tls: ssl.SSLContext | None = None) -> None:
+    def __init__(
+        self, url: str, token: str | None = None, tls: ssl.SSLContext | None = None, timeout_s: float = 600
+    ) -> None:
         try:
             parsed = httpx.URL(url if "://" in url else f"http://{url}")
         except httpx.InvalidURL:
@@ -33,7 +35,7 @@ class Rest:
         if token and not (token.isascii() and token.isprintable()):
             raise InputError("invalid_token", "a token holds only printable ASCII characters")
         self.url = str(parsed).rstrip("/")
-        self.token = token
+        self.token, self._timeout_s = token, min(timeout_s, 600)
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.tls = (tls or ssl.create_default_context()) if parsed.scheme == "https" else None
 
@@ -59,14 +61,16 @@ class Rest:
         for _ in range(_ATTEMPTS - 1):
             try:
                 return self._json_once(method, url, request)
-            except UnreachableError:
+            except UnreachableError as error:
+                if isinstance(error.__cause__, httpx.ReadTimeout):
+                    raise
                 time.sleep(_PAUSE_S)
         return self._json_once(method, url, request)
 
     @contextmanager
     def answer(self, method: str, url: str, **request: Any) -> Iterator[httpx.Response]:
         """A successful answer whose body is still to be read."""
-        timeout = httpx.Timeout(600, connect=5)
+        timeout = httpx.Timeout(self._timeout_s, connect=5)
         verify = self.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # plain HTTP need not load certificates
         try:
             with (
@@ -78,7 +82,8 @@ class Rest:
                 yield answer
         except httpx.TransportError as error:
             raise UnreachableError(
-                "unreachable", f"cannot reach {self.url} ({error}); is `liverecon serve` running?"
+                "unreachable",
+                f"cannot reach {self.url} ({str(error) or type(error).__name__}); is `liverecon serve` running?",
             ) from error
 
     def _json_once(self, method: str, url: str, request: Json) -> Json:

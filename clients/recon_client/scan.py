@@ -1,6 +1,7 @@
 """The client for programs without asyncio."""
 
 import asyncio
+import os
 import ssl
 import threading
 from collections.abc import Coroutine, Mapping
@@ -32,9 +33,10 @@ class Scan:
         tls: ssl.SSLContext | None = None,
         buffer_mb: float = 512,
         retry_s: float = 300,
+        spool: str | os.PathLike[str] | None = None,
     ) -> None:
         self._scan = AsyncScan(
-            url, spec, session_id=session_id, token=token, tls=tls, buffer_mb=buffer_mb, retry_s=retry_s
+            url, spec, session_id=session_id, token=token, tls=tls, buffer_mb=buffer_mb, retry_s=retry_s, spool=spool
         )
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="recon_client", daemon=True)
@@ -55,7 +57,8 @@ class Scan:
             try:
                 self._call(self._scan.__aexit__(kind, error, trace))
             finally:
-                self._stop_thread()
+                if not self._scan._has_stranded:  # `flush` or `close` can still deliver those
+                    self._stop_thread()
 
     def close(self) -> None:
         """Wait until all that was sent is stored, and disconnect. The scan stays open unless it was ended."""

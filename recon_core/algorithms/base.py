@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from recon_core.checkpoint import RestartPoint, SliceProgress
+from recon_core.checkpoint import RestartPoint
 from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image, Region
 from recon_core.contract.spec import CircularScan
@@ -61,16 +61,19 @@ class Algorithm(ABC):
     def note_table(self, position_mm: float) -> None:
         """Called for every table position, as soon as it is known."""
 
+    def hurry(self) -> None:  # noqa: B027
+        """Make final all that the views so far allow, also where waiting for more would save work."""
+
     def review(self, coverage: Coverage) -> Revision | None:
         """Called after `finish`. None if the volume stands."""
         return None
 
     def checkpoint(self, done: int) -> RestartPoint | None:
-        """How to make all but the first `done` final slices. None if a restart has to read the whole scan."""
+        """How to make all but the first `done` final slices; `done` never falls. None if that takes the whole scan."""
         return None
 
-    def restore(self, progress: SliceProgress) -> None:
-        """Call it before any view. Views then start at the bookmark that `checkpoint` gave with `progress`."""
+    def restore(self, restart: RestartPoint) -> None:
+        """Call it before any view. Views then start at the restart point's place."""
         raise NotImplementedError("it made no checkpoint")
 
     def release(self, indices: range) -> None:  # noqa: B027

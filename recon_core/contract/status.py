@@ -27,6 +27,7 @@ class Status(Progress):
     source_id: str | None = Field(description="For a second reconstruction, the session whose views it reads.")
     name: str
     created: str = Field(description="RFC 3339, in UTC.")
+    last_message_at: str | None = Field(description="When the latest message was stored, likewise.")
     connected: bool
     algorithm: str = Field(description="The one in use, also where the spec says `auto`.")
     warnings: list[Notice]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
+from recon_core.checkpoint import Bookmark, CorrectionStates
 from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import ConeGeometry
 from recon_core.contract.spec import SessionSpec
@@ -14,6 +15,13 @@ from recon_core.preprocess.correction import OWN_GEOMETRY, Correction, Exposure,
 from recon_core.preprocess.flat_field import orient
 from recon_core.preprocess.registry import CORRECTIONS
 from recon_core.view import View
+
+
+@dataclass
+class _Item:
+    view: View
+    exposure: Exposure
+    states: CorrectionStates | None
 
 
 class Chain:
@@ -30,13 +38,23 @@ class Chain:
 
     def correct(self, exposures: Sequence[Exposure]) -> list[View]:
         """In order, without those that cannot be used."""
-        items = [(self._raw_view(exposure), exposure) for exposure in exposures]
+        items = [_Item(self._raw_view(each), each, None if each.place is None else {}) for each in exposures]
         for in_order, group in groupby(self._corrections, lambda correction: correction.in_order):
             apply = partial(_apply_all, list(group))
             pixels = self._as_sent.rows * self._as_sent.columns
             results = map(apply, items) if in_order else parallel_map(apply, items, pixels_each=pixels)
             items = [item for item in results if item]
-        return [replace(view, bookmark=exposure.bookmark) for view, exposure in items]
+        return [
+            item.view
+            if item.states is None
+            else replace(item.view, bookmark=Bookmark(item.exposure.place, item.states))
+            for item in items
+        ]
+
+    def restore(self, states: CorrectionStates) -> None:
+        for correction in self._corrections:
+            if state := states.get(correction.state_key or ""):
+                correction.restore(state)
 
     def _raw_view(self, exposure: Exposure) -> View:
         header, cone = exposure.header, self._as_sent
@@ -46,10 +64,12 @@ class Chain:
         return View(orient(exposure.pixels, self._detector), cone, math.radians((header.angle_deg or 0) % 360))
 
 
-def _apply_all(corrections: Sequence[Correction], item: tuple[View, Exposure]) -> tuple[View, Exposure] | None:
-    view, exposure = item
+def _apply_all(corrections: Sequence[Correction], item: _Item) -> _Item | None:
     for correction in corrections:
-        if (corrected := correction.apply(view, exposure)) is None:
+        if correction.state_key and item.states is not None:
+            state = correction.state()
+            item.states = None if state is None else item.states | {correction.state_key: state}
+        if (view := correction.apply(item.view, item.exposure)) is None:
             return None
-        view = corrected
-    return view, exposure
+        item.view = view
+    return item

@@ -24,7 +24,8 @@ class Exposure:
     header: ViewHeader
     pixels: Pixels
     flat_field: FlatField
-    bookmark: object = None
+    place: object = None
+    """The caller's own note of where it came from."""
     z_mm: float = 0.0
     bad_pixels: NDArray[np.bool_] | None = None
     """[row, column], of those that are known not to measure."""
@@ -49,6 +50,8 @@ class Correction(ABC):
     """Whether it must see the views one by one, in order. If not, several threads call it at once."""
     adds_pixels: ClassVar[bool] = False
     """Whether its detector has pixels that measured nothing, and so widen no field of view."""
+    state_key: ClassVar[str | None] = None
+    """For one that learns from the views, in order: the name under which checkpoints keep its `state`."""
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.spec, self.warn = setting, setting.spec, setting.warn
@@ -60,3 +63,10 @@ class Correction(ABC):
     def detector(self) -> ConeGeometry:
         """The session's detector after this correction."""
         return self.setting.cone
+
+    def state(self) -> dict[str, Pixels] | None:
+        """Arrays that it will not change. None if a restart cannot begin at the next view."""
+        return {}
+
+    def restore(self, state: dict[str, Pixels]) -> None:  # noqa: B027
+        """Go on from what `state` gave."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from recon_core.checkpoint import Bookmark
 from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import TURN, ConeGeometry, Image
 from recon_core.trajectory.coverage import Coverage
@@ -29,7 +30,7 @@ class HelixView:
     z_mm: float
     slope_mm: float
     """dz per radian of `angle_rad`."""
-    bookmark: object
+    bookmark: Bookmark | None
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import uvicorn
 from recon_core.contract.errors import ReconError
 from recon_core.warmup import warm_up
 from recon_service.api.app import create_app
+from recon_service.sessions.housekeeping import keep_tidy
 from recon_service.sessions.registry import Registry
-from recon_service.sessions.retention import keep_tidy
 from recon_service.settings import Settings
 from recon_service.workers.ray import cluster
 

@@ -80,6 +80,7 @@ class Settings(BaseSettings):
     min_free_disk_mb: int = Field(1024, ge=0)
 
     idle_s: PositiveFloat = Field(600, le=1e9)
+    end_after_s: PositiveFloat | None = None
     keep_days: PositiveFloat | None = None
     keep_gb: PositiveFloat | None = None
 

@@ -2,6 +2,7 @@ import asyncio
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 
@@ -83,3 +84,32 @@ def test_errors_are_typed(service, complete):
 def test_importing_the_client_loads_neither_numba_nor_fastapi():
     code = "import sys, recon_client; print(sorted({'numba', 'fastapi'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_frozen_service_is_an_error_and_the_next_call_delivers(own_service, caplog):
+    with Scan(own_service.url, SPEC, buffer_mb=0.1, retry_s=0.5) as scan:
+        with own_service.frozen(), pytest.raises(UnreachableError, match="does not answer"):
+            send(scan, SHOTS)
+        assert "does not answer" in caplog.text
+        send(scan, SHOTS[scan.next_index :])
+        scan.end()
+    assert relative_difference(own_service.volume(scan.id), small_volume()) < 1e-5
+
+
+def test_frames_that_a_failed_close_left_can_still_be_delivered(own_service):
+    with pytest.raises(UnreachableError), Scan(own_service.url, SPEC, retry_s=1) as scan:
+        own_service.kill()
+        send(scan, SHOTS[:5])
+    own_service.start()
+    scan.flush()
+    assert own_service.status(scan.id)["views_received"] == 5
+
+
+def test_a_pause_and_a_slow_reconstruction_are_not_a_lack_of_progress(service):
+    with Scan(service.url, SPEC, retry_s=0) as scan:
+        send(scan, SHOTS[:30])
+        time.sleep(2.5)
+        send(scan, SHOTS[30:])
+        (blocker := service.folder(scan.id) / "volume.zarr").write_text("in the volume's way")
+        threading.Timer(2.5, blocker.unlink).start()
+        assert scan.end()["state"] == "complete"

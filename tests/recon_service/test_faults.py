@@ -1,5 +1,6 @@
 """Seeded faults against the real process. LIVERECON_FAULT_ROUNDS sets how many; by default, each kind once."""
 
+import io
 import json
 import os
 import random
@@ -8,14 +9,18 @@ import threading
 import time
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 from websockets.exceptions import WebSocketException
 from websockets.frames import Frame, Opcode
 
 from recon_client.simulator.motion import steady
+from tests.support import power
 from tests.support.helical import helical_spec, shots, turned
+from tests.support.needs import need
 from tests.support.scans import relative_difference
 from tests.support.service import END, SPEC, Service, frame, small_scan, wait_for
 
@@ -33,7 +38,8 @@ def helical_scan():
 @pytest.fixture(scope="module")
 def arena(tmp_path_factory):
     """The service, and each scan with the volume of an undisturbed run."""
-    with Service(tmp_path_factory.mktemp("faults")) as service:
+    need(Path("/proc/self/fd").exists(), "Linux's /proc")
+    with Service(tmp_path_factory.mktemp("faults"), power.COMMAND, idle_s=0.05) as service:
         scans = (SPEC, small_scan()), helical_scan()
         yield (
             service,
@@ -75,11 +81,49 @@ class Scanner(threading.Thread):
             time.sleep(0.0005)
 
 
+class Reader(threading.Thread):
+    """Reads all along. It remembers the slices that were called final, and any answer that went back on them."""
+
+    def __init__(self, service, session):
+        super().__init__(daemon=True)
+        self.http = httpx.Client(base_url=f"{service.url}/v1/sessions/{session}", trust_env=False, timeout=60)
+        self.done, self.final, self.wrong = threading.Event(), np.zeros((0, 0)), []
+        self.start()
+
+    def run(self):
+        with self.http:
+            while not self.done.wait(0.01):
+                with suppress(httpx.TransportError):
+                    self.look()
+            self.look()
+
+    def look(self):
+        stop = self.http.get(str(self.http.base_url).rstrip("/")).json()["final_slices"][1]
+        answer = self.http.get("slice?axis=x&format=npy")
+        if stop < len(self.final):
+            self.wrong.append(f"final_slices fell from {len(self.final)} to {stop}")
+        elif answer.is_success:
+            plane = np.load(io.BytesIO(answer.content))
+            if len(plane) < stop or (self.final.size and np.abs(plane[: len(self.final)] - self.final).max() > 1e-6):
+                self.wrong.append(f"the first {stop} slices are not what they were")
+            self.final = plane[:stop]
+        elif answer.status_code != 503 and (stop or answer.status_code != 422):
+            self.wrong.append(answer.text)
+
+
+def crash(service, dice):
+    """Two times in three the power goes too, and with it all or some of what was not synced."""
+    service.kill()
+    if (share_kept := dice.choice([None, 0, 0.5])) is not None:
+        power.cut_power(service.data, lambda: dice.random() < share_kept)
+    service.start()
+
+
 def kill_while_receiving(service, session, messages, dice):
     scanner = Scanner(service, session, messages, dice.choice([0, 0.001, 0.003]))  # syncs take most of such a run
     scanner.wait_until_sent(dice.randrange(len(messages)))
     time.sleep(dice.uniform(0, 0.01))
-    service.restart()
+    crash(service, dice)
     return [scanner]
 
 
@@ -87,7 +131,7 @@ def kill_while_finishing(service, session, messages, dice):
     scanner = Scanner(service, session, [*messages, END], 0.001)
     scanner.wait_until_sent(len(messages) + 1)
     time.sleep(dice.uniform(0, 0.12))
-    service.restart()
+    crash(service, dice)
     return [scanner]
 
 
@@ -102,7 +146,7 @@ def kill_while_recovering(service, session, messages, dice):
         assert service.process.poll() is None
         time.sleep(0.002)
     time.sleep(dice.uniform(0, 0.15))
-    service.restart()
+    crash(service, dice)
     return [scanner]
 
 
@@ -117,7 +161,7 @@ def kill_while_deleting(service, session, messages, dice):
     with suppress(httpx.TransportError):
         service.http.delete(f"/v1/sessions/{twin}")
     killer.join()
-    service.start()
+    crash(service, dice)
     if service.get(twin).is_success:
         service.wait_for_state(twin, "complete")
         assert relative_difference(service.volume(twin), service.volume(session)) < 1e-4
@@ -152,6 +196,7 @@ def test_no_acknowledged_message_is_lost_and_none_counts_twice(arena, seed):
     service, scans = arena
     dice, (spec, messages, undisturbed) = random.Random(seed), scans[(seed + seed // len(FAULTS)) % 2]
     session = service.create(spec)
+    reader = Reader(service, session)
     scanners = FAULTS[seed % len(FAULTS)](service, session, messages, dice)
     for scanner in scanners:
         scanner.join()
@@ -168,4 +213,9 @@ def test_no_acknowledged_message_is_lost_and_none_counts_twice(arena, seed):
         wait_for(stream, "complete")
     assert service.status(session)["views_received"] == sum(isinstance(message, bytes) for message in messages)
     assert relative_difference(service.volume(session), undisturbed) < 1e-4
+    reader.done.set()
+    reader.join()
+    assert reader.wrong == []
+    assert relative_difference(reader.final, undisturbed[..., undisturbed.shape[2] // 2]) < 1e-4
+    assert "damaged" not in service.log.read_text()  # a repair would hide a sync that is missing
     service.http.delete(f"/v1/sessions/{session}")

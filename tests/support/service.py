@@ -2,12 +2,14 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import struct
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from functools import cache
 
 import httpx
@@ -68,7 +70,8 @@ def run_command(*arguments, check=True, **options):
 
 
 class Service:
-    def __init__(self, folder, **settings):
+    def __init__(self, folder, command=COMMAND, **settings):
+        self.command = command
         self.data, self.log, self.port = folder / "data", folder / "service.log", free_port()
         self.settings = {f"LIVERECON_{name.upper()}": str(value) for name, value in settings.items()}
         self.url = f"http://127.0.0.1:{self.port}"
@@ -87,7 +90,7 @@ class Service:
     def launch(self):
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, "serve", "--port", str(self.port), "--data", self.data],
+                [*self.command, "serve", "--port", str(self.port), "--data", self.data],
                 env=os.environ | self.settings,
                 stdout=log,
                 stderr=log,
@@ -109,6 +112,17 @@ class Service:
         if self.process.poll() is None:
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def metric(self, name):
+        return float(re.search(rf"^liverecon_{name} (.*)", self.http.get("/metrics").text, re.MULTILINE)[1])
 
     def restart(self):
         self.kill()

@@ -11,7 +11,7 @@ from statistics import median
 from recon_core.algorithms.alignment import on_detector_of
 from recon_core.algorithms.base import Algorithm
 from recon_core.algorithms.helical.final_slices import FinalSlices
-from recon_core.checkpoint import RestartPoint, SliceProgress
+from recon_core.checkpoint import Bookmark, RestartPoint, SliceProgress
 from recon_core.contract.errors import InputError, Warn
 from recon_core.contract.geometry import Image, Region
 from recon_core.plan import Plan
@@ -41,8 +41,9 @@ class HelicalAlgorithm(Algorithm):
         self._opening: list[HelixView] = []
         self._start_mm: float | None = None
         self._farthest_mm = -math.inf
-        self._recent: deque[tuple[float, object]] = deque()
-        self._restarts: deque[tuple[float, object]] = deque()
+        self._recent: deque[tuple[float, Bookmark | None]] = deque()
+        self._restarts: deque[tuple[float, Bookmark]] = deque()
+        self._restart = Bookmark(None, {})
 
     @abstractmethod
     def take(self, views: Sequence[HelixView], *, ends_run: bool) -> None: ...
@@ -61,7 +62,8 @@ class HelicalAlgorithm(Algorithm):
             self.slices.progress.first_z_mm = position_mm
             self._publish()
 
-    def restore(self, progress: SliceProgress) -> None:
+    def restore(self, restart: RestartPoint) -> None:
+        progress, self._restart = restart.progress, Bookmark(restart.place, restart.corrections)
         self.slices.progress = replace(progress, uncovered=list(progress.uncovered))
         self._publish()
 
@@ -99,10 +101,9 @@ class HelicalAlgorithm(Algorithm):
     def checkpoint(self, done: int) -> RestartPoint:
         low_mm, high_mm = self.slices.pending_mm(done)
         next_mm = low_mm if self.slices.progress.direction > 0 else -high_mm
-        bookmark = None
         while self._restarts and self._restarts[0][0] < next_mm - self.memory_mm:
-            bookmark = self._restarts.popleft()[1]
-        return RestartPoint(self.slices.progress_at(done), bookmark)
+            self._restart = self._restarts.popleft()[1]
+        return RestartPoint(self.slices.progress_at(done), self._restart.place, self._restart.corrections)
 
     def _add(self, views: Sequence[View], *, is_last: bool) -> None:
         planned = self.plan.cone
@@ -114,11 +115,14 @@ class HelicalAlgorithm(Algorithm):
                 self._follow(view)
             if ready or stretch.ends_run:
                 self.take(ready, ends_run=stretch.ends_run)
-            direction = self.slices.progress.direction
-            if direction and (reach := self.reach_mm()):
-                behind = self.slices.count_behind(reach[direction < 0])
-                self._make_until(behind if behind == self.slices.limit else behind - behind % self.slab_slices)
-                self._publish()
+            self._make_what_is_behind()
+
+    def _make_what_is_behind(self) -> None:
+        direction = self.slices.progress.direction
+        if direction and (reach := self.reach_mm()):
+            behind = self.slices.count_behind(reach[direction < 0])
+            self._make_until(behind if behind == self.slices.limit else behind - behind % self.slab_slices)
+            self._publish()
 
     def _once_step_is_known(self, views: list[HelixView], ends_run: bool) -> list[HelixView]:
         if self.slices.progress.step_rad:

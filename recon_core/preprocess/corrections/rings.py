@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from recon_core.contract.corrections import Rings
-from recon_core.contract.geometry import Image
+from recon_core.contract.geometry import Image, Pixels
 from recon_core.preprocess.correction import Correction, Exposure, Setting
 from recon_core.view import View
 
@@ -20,6 +20,7 @@ class RingFilter(Correction):
     """Its means, sums and stripes are [row, column]."""
 
     in_order = True
+    state_key = "rings"
 
     def __init__(self, setting: Setting, wanted: Rings) -> None:
         super().__init__(setting)
@@ -38,13 +39,24 @@ class RingFilter(Correction):
         values -= self._stripes
         return view
 
+    def state(self) -> dict[str, Pixels] | None:
+        """Only between blocks, where it need not be copied."""
+        if self._block_views or not self._earlier_views:
+            return None
+        return {"mean": self._earlier_mean, "stripes": self._stripes, "views": np.array(self._earlier_views)}
+
+    def restore(self, state: dict[str, Pixels]) -> None:
+        self._earlier_mean, self._stripes, self._earlier_views = state["mean"], state["stripes"], int(state["views"])
+        self._block_sum = np.zeros_like(self._stripes)
+
     def _close_block(self) -> None:
         block_mean = self._block_sum / np.float32(self._block_views)
         earlier, latest = (_stripes_in(mean, self._wanted.width) for mean in (self._earlier_mean, block_mean))
         agreed = np.clip(earlier, np.minimum(latest, 0), np.maximum(latest, 0))
         self._stripes = np.clip(agreed, -self._wanted.strength, self._wanted.strength)
         self._earlier_views = min(self._earlier_views + self._block_views, _MEMORY_VIEWS)
-        self._earlier_mean += (block_mean - self._earlier_mean) * np.float32(self._block_views / self._earlier_views)
+        share = np.float32(self._block_views / self._earlier_views)
+        self._earlier_mean = (self._earlier_mean + (block_mean - self._earlier_mean) * share).astype(np.float32)
         self._block_sum[:], self._block_views = 0, 0
 
 

@@ -10,7 +10,8 @@ from fastapi_offline import FastAPIOffline
 
 from recon_service.api import access, problems
 from recon_service.api.metrics import exposition
-from recon_service.api.routes import frames, reconstructions, sessions, stream, volume
+from recon_service.api.reading import Readers
+from recon_service.api.routes import export, frames, reconstructions, sessions, stream, volume
 from recon_service.sessions.registry import Registry
 
 _VIEWER = Path(__file__).parents[1] / "viewer"
@@ -27,10 +28,11 @@ def create_app(registry: Registry) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.registry = registry
+    app.state.readers = Readers()
     app.state.stopping = False
     problems.install(app)
     app.add_middleware(access.Gate, settings=registry.settings)
-    for module in (sessions, stream, volume, reconstructions, frames, access):
+    for module in (sessions, stream, volume, export, reconstructions, frames, access):
         app.include_router(module.router)
     app.mount("/viewer", StaticFiles(directory=_VIEWER))
 

@@ -24,11 +24,8 @@ class _Sessions(Collector):
             by_state.add_metric([state], sum(session.state == state for session in sessions))
         yield by_state
         running = [session for session in sessions if session.is_open]
-        behind = [
-            progress.views_received - progress.views_reconstructed for progress in (each.progress() for each in running)
-        ]
         for name, meaning, value in (
-            ("backlog_views", "Views stored and not yet reconstructed.", sum(behind)),
+            ("backlog_views", "Views stored and not yet reconstructed.", sum(each.backlog_views for each in running)),
             (
                 "delay_seconds",
                 "How long the oldest of those has waited.",

@@ -30,7 +30,9 @@ _STATUS_BY_CODE = {
     "not_complete": 409,
     "extra_missing": 409,
     "newer_format": 409,
+    "reconstruction_failed": 409,
     "too_large": 413,
+    "not_ready": 503,
     "storage_failed": 503,
     "engine_unavailable": 503,
     "storage_full": 507,
@@ -61,7 +63,7 @@ def problem_for(error: Exception) -> JSONResponse:
         error = storage_error(error)
     if isinstance(error, ReconError):
         status = _STATUS_BY_CODE.get(error.code, 422 if isinstance(error, InputError) else 500)
-        return problem(status, error.code, error.message)
+        return problem(status, error.code, error.message, {"Retry-After": "1"} if status == 503 else None)
     if isinstance(error, RequestValidationError):
         faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()[:5])
         return problem(422, "invalid_request", "; ".join(faults))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import secrets
 import threading
 from collections.abc import Callable
@@ -13,14 +14,16 @@ from recon_core.contract.validation import quoted
 from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
 from recon_service.sessions.limits import check_disk, check_plan
+from recon_service.sessions.recovery import recover
 from recon_service.sessions.session import Session
 from recon_service.settings import Settings
 from recon_service.storage.data_folder import DataFolder
-from recon_service.storage.journal import JOURNAL, Journal
+from recon_service.storage.journal import Journal
 from recon_service.storage.records import SessionRecord
 from recon_service.workers.budget import MemoryBudget, Resources
 from recon_service.workers.engine import local_bytes
 
+SESSION_ID = re.compile("[0-9a-f]{16}")
 _log = logging.getLogger(__name__)
 
 
@@ -32,23 +35,16 @@ class Registry:
         self.settings, self.resources = settings, Resources(settings, MemoryBudget(settings))
         self._data = DataFolder(settings.data)
         prepare()
-        self._sessions: dict[str, Session] = {}
+        self._sessions, self._unreadable = recover(self._data, self.resources)
         self._changing = threading.Lock()
-        journals: dict[int, Journal] = {}
-        for folder in self._data.session_folders():
-            try:
-                if record := SessionRecord.load(folder):
-                    inode = (folder / JOURNAL).stat().st_ino if (folder / JOURNAL).exists() else -len(journals)
-                    journals[inode] = journals.get(inode) or Journal(folder)
-                    self._sessions[folder.name] = Session(folder, record, journals[inode], self.resources)
-            except (ReconError, OSError) as error:
-                _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
         for session in self._sessions.values():
             session.resume()
 
     def get(self, session_id: str) -> Session:
         if session := self._sessions.get(session_id):
             return session
+        if error := self._unreadable.get(session_id):
+            raise ReconError(error.code, error.message)
         raise ReconError("no_such_session", f"there is no session {quoted(session_id)}; it may have been deleted")
 
     def newest_first(self) -> list[Session]:
@@ -82,13 +78,17 @@ class Registry:
 
     def delete(self, session_id: str) -> None:
         with self._changing:
+            if (error := self._unreadable.get(session_id)) and error.code != "newer_format":
+                self._data.remove(self._data.folder_of(session_id))
+                del self._unreadable[session_id]
+                return
             session = self.get(session_id)
             if dependents := [
                 each for each in self._sessions.values() if each.journal is session.journal and each is not session
             ]:
                 with session.journal.lock:
                     if not session.record.source_id and not session.journal.damage:
-                        session.ingest.accept(['{"type": "end"}'])  # no scanner can add to these views any more
+                        session.end()  # no scanner can add to these views any more
                     session.journal.folder = dependents[0].folder
             del self._sessions[session_id]
         session.close(ReconError("session_deleted", "the session was deleted"))
@@ -109,7 +109,9 @@ class Registry:
         check_plan(plan, self.settings)
         if sum(session.is_open for session in self._sessions.values()) >= (limit := self.settings.max_open_scans):
             raise ReconError(
-                "too_many_scans", f"{limit} scans are open, the most that max_open_scans allows; end or delete one"
+                "too_many_scans",
+                f"{limit} scans are open, the most that max_open_scans allows; end or delete one. "
+                "end_after_s ends abandoned ones",
             )
         self.resources.budget.check(local_bytes(plan, self.settings))
         check_disk(self._data.root, 4 * math.prod(plan.grid.shape), self.settings)

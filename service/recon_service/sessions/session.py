@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from datetime import UTC, datetime
+from collections.abc import Mapping
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
@@ -10,11 +10,13 @@ from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice, Progress, State, Status
 from recon_core.trajectory.track import Track
 from recon_service.sessions.ingest import Ingest
+from recon_service.sessions.silence import silence_warnings
 from recon_service.sessions.volume_reader import VolumeReader
 from recon_service.storage.journal import Journal
 from recon_service.storage.journal_format import JournalState
 from recon_service.storage.records import SessionRecord
 from recon_service.workers.budget import Resources
+from recon_service.workers.repair import Repairer
 from recon_service.workers.state import ReconstructionState
 from recon_service.workers.supervisor import Supervisor
 
@@ -23,9 +25,10 @@ class Session:
     def __init__(self, folder: Path, record: SessionRecord, journal: Journal, resources: Resources) -> None:
         self.id, self.folder, self.record, self.journal = folder.name, folder, record, journal
         self.ingest = Ingest(journal, record, resources.settings)
-        self.reconstruction = ReconstructionState(folder, record.spec)
+        self.reconstruction = ReconstructionState(folder, record)
         self._supervisor = Supervisor(journal, self.reconstruction, resources)
-        self.volume = VolumeReader(self.reconstruction, self._supervisor, is_open=record.spec.volume.size.z == "open")
+        self._repairer = Repairer(journal, self.reconstruction, resources)
+        self.volume = VolumeReader(self.reconstruction, self._supervisor, self._repairer)
         self.changed = self.reconstruction.changed
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=4096)
         journal.grown.listeners.add(self._on_journal)
@@ -37,23 +40,33 @@ class Session:
                 f"The journal on disk lacks its last {self.journal.views_lost} acknowledged view(s). "
                 "Something other than the service cut it short."
             )
-        if not self.reconstruction.outcome and self.journal.state != JournalState():
-            # No run makes a revision every millisecond, so this is above all that were given out before.
-            self.reconstruction.revision = max(int((datetime.now(UTC) - self.record.created).total_seconds() * 1000), 0)
-        self.start()
+        self.reconstruction.note_restart(self.journal.state.views)
+        if self.journal.damage or self.journal.state.ended:  # any other scan sleeps until someone asks for it
+            self.start()
 
     def start(self) -> None:
         """Work on what the journal holds already."""
-        if self.journal.damage and not self.reconstruction.outcome:
+        if self.journal.damage and self.is_open:
             self.reconstruction.fail(self.journal.damage)
         elif self.journal.state != JournalState():
             self._on_journal()
+
+    def catch_up(self) -> None:
+        """Someone is interested, so reconstruct any views that wait."""
+        if not self._supervisor.is_awake and self.reconstruction.report.views_taken < self.journal.state.views:
+            self._supervisor.wake()
+
+    def end(self, warnings: Mapping[str, str] | None = None) -> None:
+        """In the scanner's place."""
+        self.reconstruction.own_warnings.update(warnings or {})
+        self.ingest.accept(['{"type": "end"}'])
 
     def close(self, reason: ReconError | None = None) -> None:
         """Stop all work on the folder. Blocks until the batch in hand is done."""
         self.ingest.close(reason)
         self.journal.grown.listeners.discard(self._on_journal)
         self._supervisor.stop()
+        self._repairer.stop()
         self.changed.notify()
 
     @property
@@ -66,6 +79,17 @@ class Session:
             return "failed" if self.error else "complete"
         held = self.journal.state
         return "finishing" if held.ended else "acquiring" if held.views else "waiting"
+
+    @property
+    def warnings(self) -> list[Notice]:
+        silence = silence_warnings(self.journal, self.record.spec.scan.views) if self.is_open else {}
+        return [Notice(code=code, message=text) for code, text in (self.reconstruction.warnings | silence).items()]
+
+    @property
+    def backlog_views(self) -> int:
+        """Those that wait for a worker at work."""
+        is_busy = self.is_open and self._supervisor.is_awake
+        return max(self.journal.state.views - self.reconstruction.report.views_taken, 0) if is_busy else 0
 
     @property
     def is_open(self) -> bool:
@@ -89,7 +113,7 @@ class Session:
             views_received=self.journal.state.views,
             views_reconstructed=report.views_taken,
             revision=self.reconstruction.revision,
-            final_slices=report.final_slices,
+            final_slices=self.reconstruction.final_slices,
         )
 
     def status(self) -> Status:
@@ -99,9 +123,10 @@ class Session:
             source_id=self.record.source_id,
             name=self.record.spec.name,
             created=self.record.created.isoformat(),
+            last_message_at=at.isoformat() if (at := self.journal.last_message_at) else None,
             connected=self.ingest.scanner is not None,
             algorithm=self.reconstruction.report.algorithm,
-            warnings=self.reconstruction.warnings,
+            warnings=self.warnings,
             error=self.error,
             spec=self._filled_spec(),
         )
@@ -109,15 +134,15 @@ class Session:
     def _filled_spec(self) -> SessionSpec:
         spec = self.record.spec
         if spec.volume.size.z != "open" or not (
-            self.reconstruction.report.grid.shape[0] or self.reconstruction.report.grid.first_mm[0]
+            self.reconstruction.grid.shape[0] or self.reconstruction.grid.first_mm[0]
         ):
             return spec
-        volume = spec.volume.model_copy(update={"start_z_mm": self.reconstruction.report.grid.first_mm[0]})
+        volume = spec.volume.model_copy(update={"start_z_mm": self.reconstruction.grid.first_mm[0]})
         return spec.model_copy(update={"volume": volume})
 
     def _on_journal(self) -> None:
         if self.is_open:
             if not self._arrivals or time.monotonic() - self._arrivals[-1][1] > 0.1:
                 self._arrivals.append((self.journal.state.views, time.monotonic()))
-            self._supervisor.wake()
+            self._supervisor.wake(for_message=True)
         self.changed.notify()

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 from recon_core.contract.errors import ReconError
 from recon_service.storage.durable import sync_path
 from recon_service.storage.journal import JOURNAL, MARK, create_journal
-from recon_service.storage.records import FolderRecord, SessionRecord
+from recon_service.storage.records import FORMAT, FolderRecord, SessionRecord
 
 
 class DataFolder:
@@ -27,12 +27,15 @@ class DataFolder:
         shutil.rmtree(self._limbo, ignore_errors=True)
         self._sessions.mkdir(exist_ok=True)
         self._limbo.mkdir(exist_ok=True)
-        if not known:
+        if not known or known.format < FORMAT:
             FolderRecord().save(root)
             sync_path(root.parent)
 
     def session_folders(self) -> list[Path]:
         return [path for path in self._sessions.iterdir() if path.is_dir()]
+
+    def folder_of(self, session_id: str) -> Path:
+        return self._sessions / session_id
 
     def create(self, session_id: str, record: SessionRecord, views_of: Path | None = None) -> Path:
         """With `views_of`, the journal is that session's by hard links, and lasts as long as either does."""
@@ -50,6 +53,13 @@ class DataFolder:
             shutil.rmtree(draft, ignore_errors=True)
         sync_path(self._sessions)
         return folder
+
+    def share_journal(self, source: Path, folder: Path) -> None:
+        """Replace a copy of the journal of `source` with links to it."""
+        for name in (JOURNAL, MARK):  # in this order, the mark never leads
+            (link := self._limbo / name).hardlink_to(source / name)
+            link.replace(folder / name)
+            sync_path(folder)
 
     def remove(self, folder: Path) -> None:
         doomed = folder.rename(self._limbo / folder.name)

@@ -1,7 +1,9 @@
 """Writes that survive a loss of power."""
 
 import errno
+import fcntl
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,11 +17,27 @@ def start_writeback(descriptor: int, offset: int, size: int) -> None:
             os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
 
 
+def sync_data(descriptor: int) -> None:
+    """The content, and as much of the metadata as it takes to read it back."""
+    _sync(descriptor, getattr(os, "fdatasync", os.fsync))
+
+
+def _sync(descriptor: int, plain_sync: Callable[[int], None]) -> None:
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):  # on macOS, fsync leaves the data in the drive's cache
+        try:
+            fcntl.fcntl(descriptor, full_sync)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EINVAL, errno.ENOTTY):  # as network file systems say
+                raise
+    plain_sync(descriptor)
+
+
 def sync_path(path: Path) -> None:
     """For a file, its content; for a folder, its entries."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        _sync(descriptor, os.fsync)
     finally:
         os.close(descriptor)
 

@@ -7,15 +7,17 @@ A bad record past the mark was never acknowledged, or only just, and is a torn t
 import logging
 import os
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
 from recon_service.monitoring.counters import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.monitoring.notifier import Notifier
 from recon_service.storage import journal_format as layout
-from recon_service.storage.durable import start_writeback, storage_error, sync_path
+from recon_service.storage.durable import start_writeback, storage_error, sync_data, sync_path
 from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, JournalState, Kind
 
 JOURNAL, MARK = "journal", "journal.mark"
@@ -74,6 +76,15 @@ def read_last_view(folder: Path, state: JournalState) -> Entry | None:
         return layout.read_entry(descriptor, offset)
 
 
+def starts_with(folder: Path, other: "Journal") -> bool:
+    """Whether the journal in `folder` holds all of the `other` one, judged by that one's last record."""
+    offset, end = other.state.end - other.state.last_size, other.state.end
+    try:
+        return list(read_heads(folder, offset, end)) == list(read_heads(other.folder, offset, end))
+    except BadRecord:
+        return False
+
+
 class Journal:
     """Opening one recovers it. Files are open only during a call, so idle sessions hold no descriptors."""
 
@@ -87,6 +98,10 @@ class Journal:
         self.damage: ReconError | None = None
         self.views_lost = 0
         """Views that the mark counted and the file no longer holds."""
+        self.last_message_at: datetime | None = None
+        self.last_interval_s = 0.0
+        """Between the two latest syncs that brought views."""
+        self._last_view_s: float | None = None
         self._last_found: dict[Kind, tuple[float, int]] = {}
         try:
             self._recover()
@@ -112,6 +127,9 @@ class Journal:
             except OSError as error:
                 raise storage_error(error) from error
             VIEWS_RECEIVED.inc(state.views - self.state.views)
+            if state.views > self.state.views:
+                now_s = time.monotonic()
+                self.last_interval_s, self._last_view_s = now_s - (self._last_view_s or now_s), now_s
             self._settle(state)
         self.grown.notify()
 
@@ -139,7 +157,8 @@ class Journal:
                 os.lseek(descriptor, self.state.end, os.SEEK_SET)
             try:
                 _write_all(descriptor, parts)
-                getattr(os, "fdatasync", os.fsync)(descriptor)
+                sync_data(descriptor)
+                self.last_message_at = datetime.fromtimestamp(os.fstat(descriptor).st_mtime, UTC)
             except OSError:
                 # After a failed sync the cache may show bytes that the disk lacks. Recovery must not find them.
                 with suppress(OSError):
@@ -155,10 +174,14 @@ class Journal:
         path, mark = self.folder / JOURNAL, None
         with suppress(FileNotFoundError):
             mark = layout.unpack_mark((self.folder / MARK).read_bytes())
-        size = path.stat().st_size
+        self.state = mark or self.state  # if the journal is absent, the mark still tells what was acknowledged
+        status = path.stat()
+        size = status.st_size
         mark_holds = mark is not None and mark.end <= size
-        if mark and mark_holds:
-            self.state = mark
+        if not mark_holds:
+            self.state = JournalState()
+        if size > JournalState().end:
+            self.last_message_at = datetime.fromtimestamp(status.st_mtime, UTC)
         try:
             for entry, _ in read_entries(self.folder, self.state.end, size):
                 self.state = self.state.after(entry)

@@ -1,21 +1,26 @@
 """The JSON files of a session."""
 
+import base64
+import io
+import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AwareDatetime, BaseModel, ValidationError
+import numpy as np
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, PlainSerializer, ValidationError
 
 from recon_core.checkpoint import SliceProgress
 from recon_core.contract.errors import ReconError
-from recon_core.contract.geometry import VolumeGeometry
+from recon_core.contract.geometry import Pixels, VolumeGeometry
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice
 from recon_core.trajectory.track import Track
 from recon_service.storage.durable import replace_file
 from recon_service.storage.journal_format import JournalState
 
-FORMAT = 1
+FORMAT = 2
+_log = logging.getLogger(__name__)
 
 
 class Stored(BaseModel):
@@ -42,6 +47,20 @@ class Stored(BaseModel):
             raise ReconError("record_damaged", f"{cls.file_name} is damaged: {error.errors()[0]['msg']}") from None
 
 
+class Derived(Stored):
+    """It can be worked out again from the journal."""
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        try:
+            return super().load(folder)
+        except ReconError as error:
+            if error.code != "record_damaged":
+                raise
+            _log.warning("session %s: %s; it is made again", folder.name, error)
+            return None
+
+
 class FolderRecord(Stored):
     """Marks a data folder, so that a release can refuse one that is too new before it touches anything."""
 
@@ -60,6 +79,11 @@ class SessionRecord(Stored):
     """For a second reconstruction, the session whose scanner sent the views."""
     idempotency_key: str | None = None
 
+    @property
+    def has_checksums(self) -> bool:
+        """Whether its chunks do. A volume keeps the codecs that it began with."""
+        return self.format >= 2
+
 
 @dataclass(frozen=True)
 class JournalCursor:
@@ -73,19 +97,50 @@ class JournalCursor:
     """The span of the set that is in force."""
 
 
-class Checkpoint(Stored):
-    """Rewritten whenever more slices of a helical scan are on disk."""
+def _from_text(value: Any) -> Any:
+    try:
+        return np.load(io.BytesIO(base64.b64decode(value))) if isinstance(value, str) else value
+    except EOFError:
+        raise ValueError("an array is empty") from None
+
+
+def _as_text(array: Pixels) -> str:
+    np.save(buffer := io.BytesIO(), array)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+_Array = Annotated[Any, BeforeValidator(_from_text), PlainSerializer(_as_text)]
+
+
+class Restart(BaseModel):
+    """How to make the slices after those that `progress` counts."""
+
+    progress: SliceProgress
+    bookmark: JournalCursor
+    corrections: dict[str, dict[str, _Array]] = {}
+
+
+class Checkpoint(Derived, Restart):
+    """Rewritten whenever more slices of a helical scan are final. Its own restart follows the `stored_slices`."""
 
     file_name = "checkpoint.json"
     grid: VolumeGeometry
     stored_slices: tuple[int, int]
-    progress: SliceProgress
-    bookmark: JournalCursor
     warnings: dict[str, str]
     track: Track
+    tail: list[tuple[int, int]] = []
+    """The pieces that hold the final slices which make no whole slab yet."""
+    after_tail: Restart | None = None
 
 
-class Outcome(Stored):
+class Announcement(Derived):
+    """Written before slices that are so far only in memory are called final."""
+
+    file_name = "final.json"
+    final_slices: tuple[int, int]
+
+
+class Outcome(Derived):
     """Written once, when the volume is on disk or the reconstruction has failed."""
 
     file_name = "outcome.json"
@@ -97,3 +152,7 @@ class Outcome(Stored):
     warnings: list[Notice]
     track: Track
     error: Notice | None = None
+    tail: list[tuple[int, int]] = []
+    """Of a failed helical scan."""
+    finished_at: AwareDatetime | None = None
+    """Format 1 has none."""

@@ -9,13 +9,15 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
+import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
 from recon_core.contract.geometry import Image, Region, VolumeGeometry
 from recon_core.numerics.pyramid import halve
+from recon_service.storage.records import SessionRecord
 
 SLAB = 64
 """Slices in a slab, and the side of a chunk."""
@@ -23,6 +25,7 @@ _MOST_LEVELS = 7
 _CHUNK_KEY = re.compile(r"(0|[1-9])/c" + r"/(0|[1-9][0-9]{0,11})" * 3)
 _VOXELS_PER_READ = 2**24
 _BLOSC = {"cname": "lz4", "clevel": 1, "shuffle": "shuffle", "typesize": 4, "blocksize": 0}
+_BLOSC_SIZE_AT, _CRC_SIZE = slice(12, 16), 4
 blosc.use_threads = False  # its own pool is global and not safe beside ours
 
 Reader: TypeAlias = Callable[[Region], Image]
@@ -44,6 +47,11 @@ class Layout:
     grid: VolumeGeometry
     is_open: bool = False
     """Whether slices are still being added, in which case nothing but the shape may depend on their number."""
+    has_checksums: bool = True
+
+    @classmethod
+    def of(cls, record: SessionRecord, grid: VolumeGeometry) -> Self:
+        return cls(grid, record.spec.volume.size.z == "open", record.has_checksums)
 
     @cached_property
     def levels(self) -> int:
@@ -70,7 +78,8 @@ class Layout:
         if not (match := _CHUNK_KEY.fullmatch(key)):
             return None
         level, z, y, x = map(int, match.groups())
-        if level >= self.levels or any(np.greater_equal((z, y, x), self.chunk_counts(level))):
+        # An open volume has a place for chunks that it does not reach yet.
+        if level >= self.levels or any(np.greater_equal((z, y, x), self.chunk_counts(level))[self.is_open :]):
             return None
         return Chunk(level, (z, y, x))
 
@@ -98,18 +107,26 @@ class Layout:
         shape = self.chunk_shape(level)
         if values.shape != shape:
             values = np.pad(values, [(0, full - size) for full, size in zip(shape, values.shape, strict=True)])
-        return bytes(blosc.compress(np.ascontiguousarray(values, "<f4"), b"lz4", 1, blosc.SHUFFLE))
+        encoded = bytes(blosc.compress(np.ascontiguousarray(values, "<f4"), b"lz4", 1, blosc.SHUFFLE))
+        return encoded + _crc32c(encoded) if self.has_checksums else encoded
+
+    def is_sound(self, encoded: bytes) -> bool:
+        """Without a checksum, only a wrong length shows."""
+        if self.has_checksums:
+            return len(encoded) > _CRC_SIZE and encoded[-_CRC_SIZE:] == _crc32c(encoded[:-_CRC_SIZE])
+        return len(encoded) > _BLOSC_SIZE_AT.stop and int.from_bytes(encoded[_BLOSC_SIZE_AT], "little") == len(encoded)
 
     def decode(self, level: int, encoded: bytes) -> Image:
+        encoded = encoded[:-_CRC_SIZE] if self.has_checksums else encoded
         return np.frombuffer(blosc.decompress(encoded), np.dtype("<f4")).reshape(self.chunk_shape(level))
 
     def metadata(self, name: str) -> dict[str, bytes]:
         """Each zarr.json by its key."""
-        documents = {f"{level}/zarr.json": self._array(level) for level in range(self.levels)}
+        documents = {f"{level}/zarr.json": self.array_metadata(level) for level in range(self.levels)}
         documents["zarr.json"] = self._group(name)
         return {key: json.dumps(document, indent=1).encode() for key, document in documents.items()}
 
-    def _array(self, level: int) -> dict[str, Any]:
+    def array_metadata(self, level: int) -> dict[str, Any]:
         return {
             "zarr_format": 3,
             "node_type": "array",
@@ -121,6 +138,7 @@ class Layout:
             "codecs": [
                 {"name": "bytes", "configuration": {"endian": "little"}},
                 {"name": "blosc", "configuration": _BLOSC},
+                *([{"name": "crc32c"}] if self.has_checksums else []),
             ],
             "dimension_names": ["z", "y", "x"],
             "attributes": {},
@@ -149,3 +167,7 @@ class Layout:
             "liverecon": {"format": 1, "unit": "1/mm"},
         }
         return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def _crc32c(data: bytes) -> bytes:
+    return int(google_crc32c.value(data)).to_bytes(_CRC_SIZE, "little")

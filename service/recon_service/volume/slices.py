@@ -1,6 +1,7 @@
 """Planes cut from a volume, and pictures of them."""
 
 import io
+import itertools
 
 import numpy as np
 from PIL import Image as Picture
@@ -9,6 +10,8 @@ from scipy import ndimage
 from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Floats, Image, Pixels, VolumeGeometry, centers
 from recon_service.volume.layout import SLAB, Reader
+
+_SQUARE_SIDE = 512
 
 
 def axis_plane(grid: VolumeGeometry, read: Reader, axis: int, index: int | None) -> Image:
@@ -24,26 +27,34 @@ def axis_plane(grid: VolumeGeometry, read: Reader, axis: int, index: int | None)
     return read((z, y, x)).squeeze(axis)
 
 
-def oblique_points(
-    grid: VolumeGeometry, center_mm: Floats, right: Floats, down: Floats, shape: tuple[int, int], pixel_mm: float
-) -> Floats:
-    """Voxel coordinates [(z, y, x), row, column] of a plane given in (x, y, z)."""
+def oblique_plane(
+    grid: VolumeGeometry,
+    read: Reader,
+    center_mm: Floats,
+    right: Floats,
+    down: Floats,
+    shape: tuple[int, int],
+    pixel_mm: float,
+) -> Image:
+    """Of a plane given in (x, y, z). It is made a square at a time, as points take far more memory than pixels."""
     lengths = np.linalg.norm(right), np.linalg.norm(down)
     if min(lengths) < 1e-9 or np.linalg.norm(np.cross(right / lengths[0], down / lengths[1])) < 1e-6:
         raise InputError("invalid_request", "right and down must be two directions that are not parallel")
     right = right / lengths[0]
     down = down - right * (down @ right)
     down /= np.linalg.norm(down)
-    rows, columns = centers(shape[0], pixel_mm)[:, None], centers(shape[1], pixel_mm)
-    return np.stack(
-        [
-            (center_mm[n] + rows * down[n] + columns * right[n] - grid.first_mm[2 - n]) / grid.voxel_mm[2 - n]
-            for n in (2, 1, 0)
+    rows_mm, columns_mm, out = centers(shape[0], pixel_mm), centers(shape[1], pixel_mm), np.empty(shape, np.float32)
+    for top, left in itertools.product(*(range(0, side, _SQUARE_SIDE) for side in shape)):
+        rows, columns = slice(top, top + _SQUARE_SIDE), slice(left, left + _SQUARE_SIDE)
+        points_mm = (center_mm[n] + rows_mm[rows, None] * down[n] + columns_mm[columns] * right[n] for n in (2, 1, 0))
+        points = [
+            (along - first) / size for along, first, size in zip(points_mm, grid.first_mm, grid.voxel_mm, strict=True)
         ]
-    )
+        out[rows, columns] = _sample(grid, read, np.stack(points))
+    return out
 
 
-def sample(grid: VolumeGeometry, read: Reader, points: Floats) -> Image:
+def _sample(grid: VolumeGeometry, read: Reader, points: Floats) -> Image:
     """Trilinear values at voxel coordinates, 0 outside. Only the blocks that hold a point are read."""
     flat = points.reshape(3, -1)
     out = np.zeros(flat.shape[1], np.float32)
@@ -67,9 +78,10 @@ def as_png(values: Image, low: float | None, high: float | None) -> bytes:
     if low is None or high is None:
         darkest, brightest = np.percentile(values, (0.5, 99.8))
         low, high = float(darkest) if low is None else low, float(brightest) if high is None else high
-    gray = np.clip((values.astype(np.float64) - low) / max(high - low, 1e-30), 0, 1)
-    buffer = io.BytesIO()
-    Picture.fromarray(np.rint(gray * 255).astype(np.uint8)).save(buffer, "PNG", compress_level=1)
+    gray, buffer = np.empty(values.shape, np.uint8), io.BytesIO()
+    for rows in (slice(top, top + SLAB) for top in range(0, len(values), SLAB)):
+        gray[rows] = np.rint(255 * np.clip((values[rows].astype(np.float64) - low) / max(high - low, 1e-30), 0, 1))
+    Picture.fromarray(gray).save(buffer, "PNG", compress_level=1)
     return buffer.getvalue()
 
 

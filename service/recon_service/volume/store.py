@@ -1,11 +1,14 @@
 """A volume on disk."""
 
-import itertools
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import zarr
+from zarr.storage import LocalStore, StorePath
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region, shape_of
@@ -14,6 +17,21 @@ from recon_service.storage.durable import replace_file, start_writeback, sync_pa
 from recon_service.volume.layout import SLAB, Chunk, Layout
 
 FOLDER_NAME = "volume.zarr"
+
+
+class Damage(ReconError):
+    def __init__(self, what: str, first_slice: int) -> None:
+        super().__init__("volume_damaged", f"{what} is missing or damaged")
+        self.first_slice = first_slice
+
+
+class _StrictStore(LocalStore):
+    """Zarr takes a missing chunk for empty space."""
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        if (content := await super().get(key, prototype, byte_range)) is None:
+            raise ValueError(f"{key} is missing")
+        return content
 
 
 class VolumeStore:
@@ -33,25 +51,21 @@ class VolumeStore:
         sync_path(self.root.parent)
 
     def encoded(self, chunk: Chunk) -> bytes:
-        try:
-            return (self.root / chunk.key).read_bytes()
-        except OSError as error:
-            raise _damaged(chunk, error.strerror) from error
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if self.layout.is_sound(content := (self.root / chunk.key).read_bytes()):
+                return content
+        raise Damage(f"the stored chunk {chunk.key}", chunk.index[0] * SLAB)
 
     def read(self, region: Region) -> Image:
-        out = np.empty(shape_of(region), np.float32)
-        for z, y, x in itertools.product(*(range(part.start // SLAB, -(-part.stop // SLAB)) for part in region)):
-            chunk = Chunk(0, (z, y, x))
+        place = StorePath(_StrictStore(self.root, read_only=True), "0")
+        array = zarr.Array.from_dict(place, self.layout.array_metadata(0))  # the one on disk may lag behind a belt
+        (z, y, x), out = region, np.empty(shape_of(region), np.float32)
+        for first in range(z.start // SLAB * SLAB, z.stop, SLAB):
+            start, stop = max(first, z.start), min(first + SLAB, z.stop)
             try:
-                values = self.layout.decode(0, self.encoded(chunk))
+                out[start - z.start : stop - z.start] = array[start:stop, y, x]
             except (RuntimeError, ValueError) as error:
-                raise _damaged(chunk, "it cannot be decoded") from error
-            inside, target = [], []
-            for n, part in zip(chunk.index, region, strict=True):
-                start, stop = max(part.start, n * SLAB), min(part.stop, (n + 1) * SLAB)
-                inside.append(slice(start - n * SLAB, stop - n * SLAB))
-                target.append(slice(start - part.start, stop - part.start))
-            out[tuple(target)] = values[tuple(inside)]
+                raise Damage(f"a stored chunk that holds slice {start}", first) from error
         return out
 
     def read_over(self, values: Image, region: Region, stored: range) -> Image:
@@ -75,9 +89,3 @@ class VolumeStore:
             size = file.write(self.layout.encode(chunk.level, values))
             file.flush()
             start_writeback(file.fileno(), 0, size)
-
-
-def _damaged(chunk: Chunk, cause: str | None) -> ReconError:
-    return ReconError(
-        "volume_damaged", f"the stored chunk {chunk.key} is damaged ({cause}); reconstruct the scan again"
-    )

@@ -1,37 +1,71 @@
 """The memory that all reconstructions of a service share."""
 
+import ctypes
+import math
 import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from recon_core.contract.errors import ReconError
 from recon_service.settings import Settings
+from recon_service.workers.report import Delay
 
 _MB = 2**20
+_WANTED_S = 2.0  # longer than those who wait take to ask again
+
+
+@dataclass(eq=False)
+class Claim:
+    size: int
+    is_spare: Callable[[], bool] = lambda: False
+    """Whether its holder would give it up for another."""
 
 
 class MemoryBudget:
     """What running workers are expected to hold."""
 
     def __init__(self, settings: Settings) -> None:
-        self.used = 0
         self._limit, self._lock = settings.max_memory_mb * _MB, threading.Lock()
+        self._claims: frozenset[Claim] = frozenset()
+        self._refused_s = -math.inf
+
+    @property
+    def used(self) -> int:
+        return sum(claim.size for claim in self._claims)
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether someone waits for memory."""
+        return time.monotonic() - self._refused_s < _WANTED_S
 
     def check(self, size: int) -> None:
-        if self.used and self.used + size > self._limit:
-            raise ReconError(
+        """Whether there would be room, once what is spare was given up."""
+        self._check(size, sum(claim.size for claim in self._claims if not claim.is_spare()))
+
+    @contextmanager
+    def holding(self, claim: Claim) -> Iterator[None]:
+        """Raises `Delay` if there is no room now."""
+        with self._lock:
+            try:
+                self._check(claim.size, self.used)
+            except Delay:
+                self._refused_s = time.monotonic()
+                raise
+            self._claims |= {claim}
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._claims -= {claim}
+
+    def _check(self, size: int, used: int) -> None:
+        if used and used + size > self._limit:
+            raise Delay(
                 "memory_in_use",
-                f"this needs {size // _MB} MiB, and running scans hold {self.used // _MB} of the {self._limit // _MB} "
+                f"this needs {size // _MB} MiB, and running scans hold {used // _MB} of the {self._limit // _MB} "
                 "that max_memory_mb allows; try again when one has ended",
             )
-
-    def take(self, size: int) -> None:
-        with self._lock:
-            self.check(size)
-            self.used += size
-
-    def give_back(self, size: int) -> None:
-        with self._lock:
-            self.used -= size
 
 
 @dataclass(frozen=True)
@@ -40,3 +74,9 @@ class Resources:
 
     settings: Settings
     budget: MemoryBudget
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what threads have freed unless it is asked."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

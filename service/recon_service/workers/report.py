@@ -8,6 +8,7 @@ from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import VolumeGeometry
 from recon_core.trajectory.track import Track
 from recon_service.storage.durable import storage_error
+from recon_service.volume.tail import Piece
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,22 @@ class Report:
     stored_slices: tuple[int, int] = (0, 0)
     warnings: dict[str, str] = field(default_factory=dict)
     track: Track = field(default_factory=Track)
+    tail: tuple[Piece, ...] = ()
+    """The final slices that are on disk, but not among the stored ones."""
     changed: bool = False
     """Whether the volume changed since the report before."""
     caught_up: bool = True
     complete: bool = False
+
+
+def covers(outer: tuple[int, int], inner: tuple[int, int]) -> bool:
+    return inner[0] >= inner[1] or (outer[0] <= inner[0] and inner[1] <= outer[1])
+
+
+def joined(*ranges: tuple[int, int]) -> tuple[int, int]:
+    """Of ranges of slices that touch each other."""
+    filled = [each for each in ranges if each[0] < each[1]] or [(0, 0)]
+    return min(first for first, _ in filled), max(stop for _, stop in filled)
 
 
 class Delay(ReconError):

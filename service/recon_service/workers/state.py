@@ -3,88 +3,149 @@
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
-from recon_core.contract.spec import SessionSpec
 from recon_core.contract.status import Notice
 from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
 from recon_service.monitoring.counters import VIEWS_RECONSTRUCTED
 from recon_service.monitoring.notifier import Notifier
-from recon_service.storage.records import Checkpoint, Outcome
-from recon_service.workers.report import Report, disk_faults_delay
+from recon_service.storage.records import Announcement, Checkpoint, Outcome, SessionRecord
+from recon_service.workers.report import Report, covers, disk_faults_delay, joined
 
+_PASSING_FAULTS = {
+    "journal_damaged",
+    "newer_format",
+    "storage_not_shared",
+    "engine_unavailable",
+    "out_of_memory",
+    "internal_error",
+}
+"""They do not follow from the scan itself, so each start of the service tries again."""
 _log = logging.getLogger(__name__)
 
 
 class ReconstructionState:
-    def __init__(self, folder: Path, spec: SessionSpec) -> None:
-        self.folder, self._spec = folder, spec
+    """`report` is what there is. `grid` and `final_slices` are what readers were told, and never go back."""
+
+    def __init__(self, folder: Path, record: SessionRecord) -> None:
+        self.folder, self.session = folder, record
         self.changed = Notifier()
-        self.outcome = Outcome.load(folder)
-        self.revision = self.outcome.revision if self.outcome else 0
-        self.report = self._stored_report()
         self.own_warnings: dict[str, str] = {}
         """Those that do not come from the worker."""
+        self.owed_views = 0
+        """Until a worker has taken this many, the volume may show less than readers have seen before."""
+        self._views_shown = 0
+        """The count that the status keeps while a new worker takes those views again."""
+        self.delayed_by: ReconError | None = None
+        self.outcome = _lasting_outcome(folder)
+        self.revision = self.outcome.revision if self.outcome else 0
+        self._is_on_record = False
+        """Whether all that readers have seen is on disk."""
+        self.report = self._stored_report()
+        announced = None if self.outcome else Announcement.load(folder)
+        self.grid = self.report.grid
+        self.final_slices = announced.final_slices if announced else self.report.final_slices
 
     @property
-    def warnings(self) -> list[Notice]:
-        return [Notice(code=code, message=text) for code, text in (self.report.warnings | self.own_warnings).items()]
+    def warnings(self) -> dict[str, str]:
+        delay = (
+            {"reconstruction_delayed": f"The reconstruction waits, as {cause}."} if (cause := self.delayed_by) else {}
+        )
+        return self.report.warnings | self.own_warnings | delay
 
     def plan(self) -> Plan:
-        return make_plan(self._spec)
+        return make_plan(self.session.spec)
+
+    def note_restart(self, views_held: int) -> None:
+        """The session was found on disk, with that many views."""
+        if not self.outcome and views_held:
+            self.owed_views = 0 if self._is_on_record else views_held
+            # No run makes a revision every millisecond, so this is above all that were given out before.
+            self.revision = max(int((datetime.now(UTC) - self.session.created).total_seconds() * 1000), 0)
+
+    def note_worker_gone(self) -> None:
+        if self.plan().has_preview:
+            self.owed_views = max(self.owed_views, self.report.views_taken)
+        self._views_shown = self.report.views_taken
 
     def record(self, report: Report) -> None:
+        is_level = report.caught_up or report.complete
+        if is_level or report.views_taken >= self._views_shown:
+            self._views_shown = 0
+        else:
+            report = replace(report, views_taken=self._views_shown, track=self.report.track)
         VIEWS_RECONSTRUCTED.inc(max(report.views_taken - self.report.views_taken, 0))
-        self.report = report
-        self.revision += report.changed
-        if report.complete:
-            outcome = self._new_outcome(None)
-            with disk_faults_delay():
+        with disk_faults_delay():
+            if not covers(joined(self.final_slices, report.stored_slices, *report.tail), report.final_slices):
+                Announcement(final_slices=report.final_slices).save(self.folder)
+            outcome = self._new_outcome(report, self.revision + report.changed, None) if report.complete else None
+            if outcome:
                 outcome.save(self.folder)
+        self.report, self.delayed_by = report, None
+        self.revision += report.changed
+        if report.complete or covers(report.final_slices, self.final_slices):
+            self.grid, self.final_slices = report.grid, report.final_slices
+        if is_level or (report.views_taken >= self.owed_views and not self._views_shown):
+            self.owed_views = 0
+        if outcome:
             self.outcome = outcome
             _log.info("session %s: complete after %d views", self.folder.name, report.views_taken)
-        self.own_warnings.pop("reconstruction_delayed", None)
         self.changed.notify()
 
     def delay(self, cause: ReconError) -> None:
-        if "reconstruction_delayed" not in self.own_warnings:
+        if not self.delayed_by:
             _log.warning("session %s: %s", self.folder.name, cause)
-        self.own_warnings["reconstruction_delayed"] = f"The reconstruction waits, as {cause}."
+        self.delayed_by = cause
         self.changed.notify()
 
     def fail(self, error: ReconError) -> None:
         _log.error("session %s: failed with %s: %s", self.folder.name, error.code, error)
         self.own_warnings["reconstruction_failed"] = f"The reconstruction failed: {error}. Views are still stored."
-        self.report = replace(self.report, final_slices=self.report.stored_slices)
+        self.report = replace(self.report, final_slices=joined(self.report.stored_slices, *self.report.tail))
+        self.final_slices, self.delayed_by, self.owed_views = self.report.final_slices, None, 0
         self.revision += 1
-        self.outcome = self._new_outcome(Notice(code=error.code, message=error.message))
-        with suppress(OSError):  # unrecorded, the reconstruction is simply tried again after a restart
-            self.outcome.save(self.folder)
+        self.outcome = self._new_outcome(self.report, self.revision, Notice(code=error.code, message=error.message))
+        if error.code not in _PASSING_FAULTS:
+            with suppress(OSError):  # unrecorded, the reconstruction is simply tried again after a restart
+                self.outcome.save(self.folder)
         self.changed.notify()
 
     def _stored_report(self) -> Report:
         if outcome := self.outcome:
             warnings = {notice.code: notice.message for notice in outcome.warnings}
-            stored = outcome.stored_slices
-            return Report(
-                outcome.algorithm, outcome.grid, outcome.views_reconstructed, stored, stored, warnings, outcome.track
-            )
+            return _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings)
         plan = self.plan()
         if saved := Checkpoint.load(self.folder):
-            stored = saved.stored_slices
-            return Report(plan.algorithm, saved.grid, saved.bookmark.views, stored, stored, saved.warnings, saved.track)
+            self._is_on_record = saved.format >= 2  # format 1 has no tail
+            return _report(plan.algorithm, saved, (saved.after_tail or saved).bookmark.views, saved.warnings)
         return Report(plan.algorithm, plan.grid, warnings=dict(plan.notices))
 
-    def _new_outcome(self, error: Notice | None) -> Outcome:
+    def _new_outcome(self, report: Report, revision: int, error: Notice | None) -> Outcome:
         return Outcome(
-            algorithm=self.report.algorithm,
-            grid=self.report.grid,
-            views_reconstructed=self.report.views_taken,
-            revision=self.revision,
-            stored_slices=self.report.stored_slices,
-            warnings=[notice for notice in self.warnings if notice.code != "reconstruction_delayed"],
-            track=self.report.track,
+            algorithm=report.algorithm,
+            grid=report.grid,
+            views_reconstructed=report.views_taken,
+            revision=revision,
+            stored_slices=report.stored_slices,
+            tail=list(report.tail),
+            warnings=[Notice(code=code, message=text) for code, text in (report.warnings | self.own_warnings).items()],
+            track=report.track,
             error=error,
+            finished_at=datetime.now(UTC),
         )
+
+
+def _report(algorithm: str, saved: Outcome | Checkpoint, views: int, warnings: dict[str, str]) -> Report:
+    final = joined(saved.stored_slices, *saved.tail)
+    return Report(algorithm, saved.grid, views, final, saved.stored_slices, warnings, saved.track, tuple(saved.tail))
+
+
+def _lasting_outcome(folder: Path) -> Outcome | None:
+    outcome = Outcome.load(folder)
+    if not outcome or (outcome.error and outcome.error.code in _PASSING_FAULTS):
+        return None
+    written_at = datetime.fromtimestamp((folder / Outcome.file_name).stat().st_mtime, UTC)
+    return outcome.model_copy(update={"finished_at": outcome.finished_at or written_at})

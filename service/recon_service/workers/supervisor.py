@@ -1,19 +1,22 @@
 """The thread that keeps one session's worker up with its journal."""
 
-import ctypes
 import logging
+import math
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from recon_core.contract.errors import ReconError
 from recon_service.storage.journal import Journal
-from recon_service.workers.budget import Resources
+from recon_service.workers.budget import Claim, Resources, return_freed_memory
 from recon_service.workers.engine import Reconstructor, local_bytes, start
 from recon_service.workers.report import Delay, Report
 from recon_service.workers.state import ReconstructionState
 
 _RETRY_S = 0.5
+_ABANDONED_S, _UNREAD_S = 60.0, 3.0
+"""A worker without messages and readers for this long gives its memory to one that waits."""
 _log = logging.getLogger(__name__)
 
 
@@ -23,29 +26,40 @@ class Supervisor:
     def __init__(self, journal: Journal, state: ReconstructionState, resources: Resources) -> None:
         self._journal, self._state, self._resources = journal, state, resources
         self._id = state.folder.name
-        self._worker: Reconstructor | None = None
+        self.worker: Reconstructor | None = None
         self._thread: threading.Thread | None = None
         self._lock = threading.Lock()
-        self._woken, self._stopping, self._restored = threading.Event(), threading.Event(), threading.Event()
-        self._restored.set()
-        self._used_s = 0.0
-        self._is_resting = False
+        self._woken, self._stopping = threading.Event(), threading.Event()
+        self._readers, self._is_idle, self._starts_over = 0, False, False
+        self._read_s = self._message_s = -math.inf
 
-    def wake(self) -> None:
+    @property
+    def is_awake(self) -> bool:
+        return self._thread is not None
+
+    def wake(self, *, for_message: bool = False) -> None:
         with self._lock:
+            self._message_s = time.monotonic() if for_message else self._message_s
             self._woken.set()
-            if not (self._thread or self._stopping.is_set()):
-                self._is_resting = False
+            if not (self._thread or self._stopping.is_set() or self._state.outcome):
                 self._thread = threading.Thread(target=self._run, name=f"session-{self._id}", daemon=True)
                 self._thread.start()
 
-    def worker_for_reading(self) -> Reconstructor | None:
-        """A resting session's volume is built again first, for as long as a reader can be expected to wait."""
-        self._used_s = time.monotonic()
-        if self._is_resting:
-            self.wake()
-        self._restored.wait(30)
-        return self._worker
+    def start_over(self) -> None:
+        """With a new worker, which checks the files that it goes on from."""
+        self._starts_over = True
+        self.wake()
+
+    @contextmanager
+    def kept_for_reader(self) -> Iterator[None]:
+        """Within it, a worker that is awake stays so."""
+        with self._lock:
+            self._readers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._readers, self._read_s = self._readers - 1, time.monotonic()
 
     def stop(self) -> None:
         """For good. Returns once the batch in hand is done."""
@@ -55,63 +69,60 @@ class Supervisor:
             thread = self._thread
         if thread:
             thread.join()
-        self._restored.set()
 
     def _run(self) -> None:
         try:
-            while self._work() and not self._rest():
-                pass
+            while not (self._stopping.is_set() or self._state.outcome):
+                try:
+                    self._work()
+                except Delay as cause:
+                    self._state.delay(cause)
+                    self._stopping.wait(_RETRY_S)
+                    if self._is_needed():
+                        continue
+                if self._falls_asleep():
+                    break
         except ReconError as error:
-            self._fail(error)
+            self._state.fail(error)
         except MemoryError:
-            self._fail(ReconError("out_of_memory", "the service ran out of memory; ask for a smaller volume"))
+            self._state.fail(ReconError("out_of_memory", "the service ran out of memory; ask for a smaller volume"))
         except Exception as error:
             _log.exception("session %s: the worker failed", self._id)
-            self._fail(ReconError("internal_error", f"the worker failed with {type(error).__name__}"))
-        _return_freed_memory()
+            self._state.fail(ReconError("internal_error", f"the worker failed with {type(error).__name__}"))
+        return_freed_memory()
 
-    def _fail(self, error: ReconError) -> None:
-        self._state.fail(error)
-        self._restored.set()
+    def _is_needed(self) -> bool:
+        """Whether waiting for memory is worth what it costs the others."""
+        return bool(self._readers) or self._journal.state.ended or self._has_news
 
-    def _rest(self) -> bool:
+    def _falls_asleep(self) -> bool:
         with self._lock:
-            if not self._woken.is_set():
-                _log.info("session %s: idle, so its memory is given back", self._id)
-                self._thread, self._is_resting = None, True
-            return self._is_resting
-
-    def _work(self) -> bool:
-        """Returns whether it stopped for being idle."""
-        plan, budget, settings = self._state.plan(), self._resources.budget, self._resources.settings
-        while not self._try_to_reserve(size := local_bytes(plan, settings)):
-            if self._stopping.wait(_RETRY_S):
+            if self._woken.is_set() or self._state.outcome:
                 return False
-        try:
-            self._worker = start(self._state.folder, plan, settings)
-            while not self._stopping.is_set():
-                report = self._step(self._worker)
-                if report and (report.caught_up or report.complete):
-                    self._restored.set()
-                    if report.complete:
-                        break
-                    if not self._wait_for_more():
-                        self._restored.clear()
-                        return True
-            return False
-        finally:
-            worker, self._worker = self._worker, None
-            if worker:
-                worker.close()
-            budget.give_back(size)
+            _log.info("session %s: idle, so its memory is given back", self._id)
+            self._state.delayed_by = self._thread = None
+            return True
 
-    def _try_to_reserve(self, size: int) -> bool:
-        try:
-            self._resources.budget.take(size)
-        except ReconError as cause:
-            self._state.delay(cause)
-            return False
-        return True
+    @property
+    def _has_news(self) -> bool:
+        return self._message_s > -math.inf and self._state.report.views_taken < self._journal.state.views
+
+    def _work(self) -> None:
+        state, settings = self._state, self._resources.settings
+        plan, self._starts_over = state.plan(), False
+        self._woken.clear()
+        with self._resources.budget.holding(Claim(local_bytes(plan, settings), self._is_spare)):
+            worker = self.worker = start(state.folder, state.session, plan, settings)
+            try:
+                while not (self._stopping.is_set() or state.outcome or self._starts_over):
+                    report = self._step(worker)
+                    if report and report.caught_up and not report.complete and not self._wait_for_more():
+                        break
+            finally:
+                if not state.outcome:
+                    state.note_worker_gone()
+                self.worker = None
+                worker.close()
 
     def _step(self, worker: Reconstructor) -> Report | None:
         self._woken.clear()
@@ -125,14 +136,17 @@ class Supervisor:
         return report
 
     def _wait_for_more(self) -> bool:
-        self._used_s = time.monotonic()
-        while (left_s := self._used_s + self._resources.settings.idle_s - time.monotonic()) > 0:
-            if self._stopping.is_set() or self._woken.wait(left_s):
-                return True
-        return False
+        since_s, idle_s, self._is_idle = time.monotonic(), self._resources.settings.idle_s, True
+        try:
+            while not (self._stopping.is_set() or self._woken.wait(min(idle_s, _RETRY_S))):
+                has_waited = time.monotonic() - max(since_s, self._read_s) >= idle_s and not self._readers
+                if has_waited or (self._resources.budget.is_wanted and self._is_spare()):
+                    return False
+            return True
+        finally:
+            self._is_idle = False
 
-
-def _return_freed_memory() -> None:
-    """glibc keeps what threads have freed unless it is asked."""
-    with suppress(AttributeError, OSError):
-        ctypes.CDLL(None).malloc_trim(0)
+    def _is_spare(self) -> bool:
+        now_s = time.monotonic()
+        is_unread = not self._readers and now_s - self._read_s > _UNREAD_S
+        return self._is_idle and is_unread and now_s - self._message_s > _ABANDONED_S

@@ -8,13 +8,14 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
+from pydantic import ValidationError
 
 from recon_core import InputError, Reconstruction
 from recon_core.planning.memory import memory_bytes
 from recon_core.planning.planner import make_plan
-from tests.support.scans import make_spec
+from tests.support.scans import cone_of, make_spec
 
 LENGTH = st.sampled_from([1e-7, 1e-3, 0.5, 3, 40, 99, 1e4, 1e7, 1e300])
 SHIFT = st.sampled_from([0, 0.3, -7, 19, -200, 1e9, -1e12])
@@ -34,59 +35,69 @@ OWN = st.fixed_dictionaries(
 SCANS = {name: {"arc_deg": 360} for name in ("fdk", "displaced", "displaced_flip")} | {
     name: {"arc_deg": 300} for name in ("arc", "arc_rows")
 }
-SCANS |= {name: {"kind": "helical", "feed_mm": 0.5} for name in ("assrv", "pi_plane", "wfbp")}
+SCANS |= {name: {"kind": "helical"} for name in ("assrv", "pi_plane", "wfbp")}
+
+
+CASES = st.fixed_dictionaries(
+    {
+        "detector": st.fixed_dictionaries(
+            {
+                "shape": st.sampled_from(["flat", "curved"]),
+                "columns": st.sampled_from([9, 40]),
+                "rows": st.sampled_from([1, 2, 3, 20]),
+            },
+            optional={
+                "pixel_u_mm": st.sampled_from([1e-6, 6]),
+                "pixel_v_mm": LENGTH,
+                "offset_u_mm": st.sampled_from([0.3, -30]),
+            },
+        ),
+        "distances": st.sampled_from([(100, 200), (30, 100), (1e-3, 100), (1e7, 1e7)]),
+        "slices": st.sampled_from([1, 3, 18]),
+        "voxel": st.tuples(LENGTH, LENGTH) | st.just((5, 0.3)),
+        "odd_views": st.dictionaries(st.integers(0, 25), OWN, max_size=4),
+        "corrections": st.fixed_dictionaries(
+            {}, optional=dict.fromkeys(["binning", "row_extension", "rings", "outliers"], st.just(True))
+        ),
+    }
+)
+
+
+def odd_volume(algorithm, detector, distances, slices, voxel, odd_views, corrections):
+    """None if it is too large to try."""
+    spec = make_spec(
+        detector, distances=distances, size=(9, 9, slices), voxel=(voxel[0], *voxel), corrections=corrections
+    )
+    height_mm, is_helical = cone_of(spec).height_mm, "kind" in SCANS[algorithm]
+    spec |= {"algorithm": algorithm, "scan": SCANS[algorithm] | ({"feed_mm": height_mm / 4} if is_helical else {})}
+    if memory_bytes(make_plan(spec)) > 2**28:
+        return None
+    reconstruction, random = Reconstruction(spec, keep_views=True), np.random.default_rng(0)
+    for n in range(60 if is_helical else 26):
+        own = odd_views.get(n, {})
+        usual = {} if "matrix" in own else {"table_mm": (n - 30) / 120 * height_mm}
+        with suppress(InputError):
+            pixels = random.random((detector["rows"], detector["columns"]))
+            reconstruction.add_view(pixels, n * SCANS[algorithm].get("arc_deg", 300) / 25, **usual | own)
+    return reconstruction.finish()
 
 
 @pytest.mark.parametrize("algorithm", SCANS)
-@settings(max_examples=40, suppress_health_check=list(HealthCheck))
-@given(
-    detector=st.fixed_dictionaries(
-        {
-            "shape": st.sampled_from(["flat", "curved"]),
-            "columns": st.sampled_from([9, 40]),
-            "rows": st.sampled_from([1, 2, 3, 20]),
-        },
-        optional={
-            "pixel_u_mm": st.sampled_from([1e-6, 6]),
-            "pixel_v_mm": LENGTH,
-            "offset_u_mm": st.sampled_from([0.3, -30]),
-        },
-    ),
-    distances=st.sampled_from([(100, 200), (30, 100), (1e-3, 100), (1e7, 1e7)]),
-    slices=st.sampled_from([1, 3, 18]),
-    voxel=st.tuples(LENGTH, LENGTH) | st.just((5, 0.3)),
-    odd_views=st.dictionaries(st.integers(0, 25), OWN, max_size=4),
-    corrections=st.fixed_dictionaries(
-        {}, optional=dict.fromkeys(["binning", "row_extension", "rings", "outliers"], st.just(True))
-    ),
-)
-def test_any_geometry_is_refused_or_gives_finite_values(
-    algorithm, detector, distances, slices, voxel, odd_views, corrections
-):
-    spec = make_spec(
-        detector,
-        distances=distances,
-        size=(9, 9, slices),
-        voxel=(voxel[0], *voxel),
-        algorithm=algorithm,
-        scan=SCANS[algorithm],
-        corrections=corrections,
-    )
-    random = np.random.default_rng(0)
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):
-        if memory_bytes(make_plan(spec)) > 2**28:
-            return
-        reconstruction = Reconstruction(spec, keep_views=True)
-        for n in range(60 if "feed_mm" in SCANS[algorithm] else 26):
-            own = odd_views.get(n, {})
-            with suppress(InputError):
-                usual = {} if "matrix" in own else {"table_mm": (n - 30) / 60}
-                reconstruction.add_view(
-                    random.random((detector["rows"], detector["columns"])),
-                    n * SCANS[algorithm].get("arc_deg", 300) / 25,
-                    **usual | own,
-                )
-        assert np.isfinite(reconstruction.finish()).all()
+def test_any_geometry_is_refused_or_gives_finite_values(algorithm):
+    reconstructed = []
+
+    @settings(max_examples=40, suppress_health_check=list(HealthCheck))
+    @given(CASES)
+    def check(case):
+        volume = None
+        with suppress(InputError, ValidationError), warnings.catch_warnings(action="ignore"):
+            volume = odd_volume(algorithm, **case)
+        assume(volume is not None)
+        assert np.isfinite(volume).all()
+        reconstructed.append(volume.any())
+
+    check()
+    assert (len(reconstructed), sum(reconstructed) >= 10) == (40, True)
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def test_damage_is_named_and_stays_in_its_session(own_service):
     error = service.wait_for_state(damaged, "failed")["error"]
     assert (error["code"], "at byte 99" in error["message"]) == ("journal_damaged", True)
     assert f"{unreadable}' is left untouched" in service.log.read_text()
-    assert service.get(holed, "/slice").json()["code"] == "volume_damaged"
+    assert relative_difference(service.volume(holed), small_volume()) < 1e-5
     with service.stream(torn) as stream:
         assert wait_for(stream, "ready")["next_index"] == 30
     service.finish(torn, small_scan()[30:])
@@ -114,7 +114,7 @@ def test_damage_is_named_and_stays_in_its_session(own_service):
 
 
 def test_a_folder_of_a_newer_format_is_refused_untouched(tmp_path):
-    (tmp_path / "liverecon.json").write_text('{"format": 2}')
+    (tmp_path / "liverecon.json").write_text('{"format": 3}')
     assert "newer_format" in run_command("serve", "--port", free_port(), "--data", tmp_path, check=False).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["liverecon.json"]
 

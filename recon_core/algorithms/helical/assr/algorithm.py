@@ -72,6 +72,10 @@ class Assr(HelicalAlgorithm):
             self._stack.end_run()
             self._neighbors, self._ring, self._chooser = [], [], None
 
+    def hurry(self) -> None:
+        self._reconstruct_group()
+        self._make_what_is_behind()
+
     def reach_mm(self) -> tuple[float, float] | None:
         return self._stack.open_span_mm or self._passed_mm
 

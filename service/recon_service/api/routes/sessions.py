@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 from collections.abc import AsyncIterator
 from typing import Annotated
 
@@ -10,7 +11,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.status import Status
+from recon_core.contract.status import State, Status
 from recon_service.api.common import JsonBody, TheRegistry, TheSession, documented_body
 from recon_service.monitoring.notifier import wait_and_clear
 from recon_service.sessions.registry import cursor_of
@@ -45,15 +46,21 @@ async def list_sessions(
         str | None, Query(pattern=r"^[0-9]{20}-[0-9a-z]+$", description="An earlier page's `next`.")
     ] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    name: Annotated[str, Query(max_length=200, description="Only names that hold this, in either case.")] = "",
+    state: State | None = None,
 ) -> Page:
     """Newest first."""
     rest = [each for each in registry.newest_first() if cursor is None or cursor_of(each) < cursor]
+    rest = [
+        each for each in rest if name.casefold() in each.record.spec.name.casefold() and state in (None, each.state)
+    ]
     following = cursor_of(rest[limit - 1]) if len(rest) > limit else None
     return Page(sessions=[each.status() for each in rest[:limit]], next=following)
 
 
 @router.get("/{session_id}")
 async def get_session(session: TheSession) -> Status:
+    session.catch_up()
     return session.status()
 
 
@@ -84,16 +91,18 @@ async def watch_session(session: TheSession, request: Request) -> StreamingRespo
     """Server-sent events: the status, whenever it changes. They end when it can change no more."""
 
     async def events() -> AsyncIterator[str]:
-        sent = None
+        sent, sent_s = None, 0.0
+        session.catch_up()
         with session.changed.as_event() as changed:
             while not (session.ingest.closed or request.app.state.stopping):
                 status = session.status()
-                yield ": unchanged\n\n" if status == sent else f"data: {status.model_dump_json()}\n\n"
-                sent = status
+                if status != sent or time.monotonic() - sent_s > _KEEPALIVE_S:
+                    yield ": unchanged\n\n" if status == sent else f"data: {status.model_dump_json()}\n\n"
+                    sent, sent_s = status, time.monotonic()
                 if status.state in ("complete", "failed") and session.journal.state.ended and not status.connected:
                     return
                 await asyncio.sleep(_EVENT_SPACING_S)
-                await wait_and_clear(changed, _KEEPALIVE_S)
+                await wait_and_clear(changed, 1)  # silence changes the status too
 
     headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
     return StreamingResponse(events(), media_type="text/event-stream", headers=headers)

@@ -18,6 +18,7 @@ from recon_service.api.common import TheRegistry
 from recon_service.monitoring.counters import STREAM_ERRORS
 from recon_service.monitoring.notifier import wait_and_clear
 from recon_service.sessions.session import Session
+from recon_service.sessions.silence import SILENCE_CODES
 
 router = APIRouter()
 _RETRYABLE = {"storage_full", "storage_failed"}
@@ -33,6 +34,7 @@ _journal_threads = ThreadPoolExecutor(64, thread_name_prefix="journal")
 async def stream(socket: WebSocket, session_id: str, registry: TheRegistry) -> None:
     session = registry.get(session_id)
     await socket.accept()
+    session.catch_up()
     with session.changed.as_event() as changed:
         await _Connection(socket, session, changed).serve()
 
@@ -152,8 +154,8 @@ class _Connection:
         )
 
     async def _send_warnings(self) -> None:
-        for notice in self._session.reconstruction.warnings:
-            if self._warnings_sent.get(notice.code) != notice.message:
+        for notice in self._session.warnings:
+            if notice.code not in SILENCE_CODES and self._warnings_sent.get(notice.code) != notice.message:
                 self._warnings_sent[notice.code] = notice.message
                 await self._send(WarningReply(**dict(notice)))
 

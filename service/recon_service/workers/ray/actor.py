@@ -7,13 +7,14 @@ from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region
 from recon_core.plan import Pass
 from recon_service.storage.journal import JOURNAL
+from recon_service.storage.records import SessionRecord
 from recon_service.workers.report import Report
 from recon_service.workers.worker import Worker
 
 
 class SlabActor:
-    def __init__(self, folder: Path, work: Pass) -> None:
-        self._folder, self._work = folder, work
+    def __init__(self, folder: Path, record: SessionRecord, work: Pass) -> None:
+        self._folder, self._record, self._work = folder, record, work
         self._worker: Worker | None = None
         self._report: Report | None = None
         self._advancing = threading.RLock()
@@ -25,7 +26,7 @@ class SlabActor:
                     raise ReconError(
                         "storage_not_shared", "a Ray node does not have the data folder at the service's path"
                     )
-                self._worker = Worker(self._folder, self._work)
+                self._worker = Worker(self._folder, self._record, self._work)
             self._report = self._worker.advance(journal_end)
             return self._report
 
@@ -37,4 +38,4 @@ class SlabActor:
         ):
             report = self.advance(journal_end)
         assert self._worker
-        return self._worker.read(region)
+        return self._worker.look(lambda read: read(region))

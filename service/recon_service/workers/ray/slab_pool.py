@@ -2,28 +2,29 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from recon_core.contract.errors import ReconError
-from recon_core.contract.geometry import Floats, Image, Region, VolumeGeometry, shape_of
+from recon_core.contract.geometry import Image, Region, VolumeGeometry, shape_of
 from recon_core.plan import Plan
 from recon_core.planning.memory import memory_bytes
 from recon_service.settings import Settings
-from recon_service.volume import slices
-from recon_service.volume.layout import Layout
+from recon_service.storage.records import SessionRecord
+from recon_service.volume.layout import Layout, Reader
 from recon_service.volume.store import FOLDER_NAME, VolumeStore
 from recon_service.workers.ray.actor import SlabActor
 from recon_service.workers.report import Delay, Report, disk_faults_delay
 from recon_service.workers.slabs import passes_of
 
+T = TypeVar("T")
 _MOST_RESTARTS = 20
 _POLL_S, _CLOSE_S, _OVERDUE_S, _READ_S = 0.5, 5.0, 60.0, 120.0
 
@@ -41,8 +42,8 @@ class _Member:
 class SlabPool:
     """Slabs advance each at their own pace, so one that is being replaced holds up no other."""
 
-    def __init__(self, folder: Path, plan: Plan, settings: Settings) -> None:
-        self._folder, self._plan, self._members = folder, plan, []
+    def __init__(self, folder: Path, record: SessionRecord, plan: Plan, settings: Settings) -> None:
+        self._folder, self._record, self._plan, self._members = folder, record, plan, []
         self._readers, self._readers_changed = 0, threading.Condition()
         for work in passes_of(plan, settings):
             actor = ray.remote(SlabActor).options(
@@ -54,7 +55,7 @@ class SlabPool:
                 max_concurrency=8,
             )
             blank = Report(plan.algorithm, plan.grid, warnings=dict(plan.notices), caught_up=False)
-            self._members.append(_Member(work.slices, actor.remote(folder, work), blank))
+            self._members.append(_Member(work.slices, actor.remote(folder, record, work), blank))
 
     def advance(self, journal_end: int) -> Report | None:
         """None while no actor has answered."""
@@ -76,11 +77,15 @@ class SlabPool:
                 return None
         for member in answered:
             pending, member.pending = member.pending, None
+            member.report = replace(member.report, caught_up=False)  # so that it is asked again after a delay
             with _own_errors():
                 member.report = ray.get(pending)
         return self._merged(journal_end, changed=any(member.report.changed for member in answered))
 
-    def read(self, region: Region) -> Image:
+    def look(self, cut: Callable[[Reader], T]) -> T:
+        return cut(self._read)
+
+    def _read(self, region: Region) -> Image:
         with self._reading():
             out, parts, z = np.zeros(shape_of(region), np.float32), [], region[0]
             for member in self._members:
@@ -96,9 +101,6 @@ class SlabPool:
                 for place, request in parts:
                     out[place] = ray.get(request, timeout=_READ_S)
             return out
-
-    def sample(self, points: Floats) -> Image:
-        return slices.sample(self._members[0].report.grid, self.read, points)
 
     def close(self) -> None:
         """Lets the batch and the reads in flight end first, if they do so soon."""
@@ -121,7 +123,7 @@ class SlabPool:
                 self._readers_changed.notify_all()
 
     def _store(self, grid: VolumeGeometry) -> VolumeStore:
-        return VolumeStore(self._folder / FOLDER_NAME, Layout(grid, self._plan.is_open))
+        return VolumeStore(self._folder / FOLDER_NAME, Layout.of(self._record, grid))
 
     def _merged(self, journal_end: int, *, changed: bool) -> Report:
         reports = [member.report for member in self._members]

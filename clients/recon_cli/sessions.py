@@ -1,0 +1,57 @@
+"""Commands that list and describe sessions."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
+from typing import Any
+
+from recon_cli import console
+from recon_client.rest import Rest
+
+_COLUMNS = ("id", "created", "state", "views", "warnings", "name")
+
+
+def listed(rest: Rest, filters: Mapping[str, str | None]) -> Iterator[dict[str, Any]]:
+    query = {key: value for key, value in filters.items() if value}
+    while True:
+        page = rest.json("GET", f"{rest.url}/v1/sessions", params=query | {"limit": 1000})
+        yield from page["sessions"]
+        if not page["next"]:
+            return
+        query["cursor"] = page["next"]
+
+
+def print_table(statuses: Iterable[Mapping[str, Any]]) -> None:
+    rows = [_COLUMNS]
+    for each in statuses:
+        counts = str(each["views_received"]), str(len(each["warnings"]))
+        rows.append((each["id"], _local(each["created"]), each["state"], *counts, each["name"]))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(console.printable("  ".join(map(str.ljust, row, widths)).rstrip(), one_line=True))
+
+
+def print_status(status: Mapping[str, Any]) -> None:
+    first, stop = status["final_slices"]
+    lines = {
+        "id": status["id"],
+        "name": status["name"],
+        "state": status["state"],
+        "created": _local(status["created"]),
+        "last message": _local(status["last_message_at"]) if status.get("last_message_at") else "none",
+        "scanner": f"that of {status['source_id']}"
+        if status["source_id"]
+        else "connected"
+        if status["connected"]
+        else "not connected",
+        "algorithm": status["algorithm"],
+        "views": f"{status['views_received']} stored, {status['views_reconstructed']} reconstructed",
+        "final slices": f"{first} to {stop - 1}" if stop else "none",
+    }
+    notices = [f"warning ({each['code']}): {each['message']}" for each in status["warnings"]]
+    notices += [f"error ({error['code']}): {error['message']}"] if (error := status["error"]) else []
+    for line in (*(f"{key:<14}{value}".rstrip() for key, value in lines.items()), *notices):
+        print(console.printable(line, one_line=True))
+
+
+def _local(time: str) -> str:
+    return f"{datetime.fromisoformat(time).astimezone():%Y-%m-%d %H:%M:%S}"

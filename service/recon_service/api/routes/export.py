@@ -1,0 +1,72 @@
+"""The volume as one file."""
+
+import math
+import os
+from contextlib import ExitStack
+from functools import partial
+from typing import Annotated, BinaryIO
+
+import anyio
+from fastapi import APIRouter, Query, Request
+from fastapi.responses import StreamingResponse
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.geometry import Image, Region
+from recon_service.api.common import TheRegistry, TheSession
+from recon_service.api.reading import readers_of, when_ready
+from recon_service.volume.exports.formats import SUFFIXES, Format, write
+from recon_service.volume.exports.source import Exported
+
+router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["volume"])
+_BINARY = "application/octet-stream"
+
+
+class _ScratchResponse(StreamingResponse):
+    """Closes its file however the download ends."""
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self._file = file
+        headers = {
+            "Content-Length": str(file.seek(0, os.SEEK_END)),
+            "Content-Disposition": f'attachment; filename="{name}"',
+        }
+        file.seek(0)
+        super().__init__(iter(partial(file.read, 2**20), b""), media_type=_BINARY, headers=headers)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._file:
+            await super().__call__(scope, receive, send)
+
+
+@router.get("/export", response_class=StreamingResponse, responses={200: {"content": {_BINARY: {}}}})
+async def export_volume(
+    session: TheSession,
+    registry: TheRegistry,
+    request: Request,
+    format: Format = "nifti",
+    water_per_mm: Annotated[
+        float | None, Query(ge=1e-9, le=1e9, description="Gives HU. DICOM takes 0.02 by default.")
+    ] = None,
+) -> StreamingResponse:
+    """The complete volume as one file. DICOM is a zip of one series."""
+    if session.state != "complete":
+        raise ReconError("not_complete", f"the session is {session.state}; only a complete volume can be exported")
+
+    def read(region: Region) -> Image:
+        if anyio.from_thread.run(request.is_disconnected):
+            raise ClientDisconnect
+        return session.volume.look(lambda read: read(region))
+
+    def made() -> StreamingResponse:
+        record = session.record
+        source = Exported(session.volume.layout().grid, read, record.spec.name, record.created, water_per_mm)
+        with ExitStack() as unless_sent:
+            file = unless_sent.enter_context(registry.scratch_file(4 * math.prod(source.grid.shape)))
+            write(file, format, source)
+            response = _ScratchResponse(file, f"liverecon-{session.id}{SUFFIXES[format][0]}")
+            unless_sent.pop_all()
+        return response
+
+    return await when_ready(request, session, readers_of(request).exports, made)

@@ -1,0 +1,72 @@
+"""Ends abandoned scans and deletes old ones, if the settings ask for it. Only complete ones are ever deleted."""
+
+import logging
+import math
+import threading
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from recon_core.contract.errors import ReconError
+from recon_service.sessions.registry import Registry
+from recon_service.sessions.session import Session
+
+_TICK_S, _RETENTION_S = 0.5, 30
+_log = logging.getLogger(__name__)
+
+
+def keep_tidy(registry: Registry, stopping: threading.Event) -> None:
+    settings, started, retention_due_s = registry.settings, datetime.now(UTC), 0.0
+    while settings.keep_days or settings.keep_gb or settings.end_after_s:
+        if settings.end_after_s:
+            _end_abandoned(registry, settings.end_after_s, started)
+        if time.monotonic() >= retention_due_s:
+            _delete_expired(registry)
+            retention_due_s = time.monotonic() + _RETENTION_S
+        if stopping.wait(_TICK_S):
+            return
+
+
+def _end_abandoned(registry: Registry, after_s: float, started: datetime) -> None:
+    """Silence counts only while the service runs, since no scanner can reach one that is down."""
+    for session in registry.newest_first():
+        journal = session.journal
+        if journal.state.ended or journal.damage or session.record.source_id:
+            continue
+        with journal.lock, suppress(ReconError):
+            since = max(started, journal.last_message_at or session.record.created)
+            if (datetime.now(UTC) - since).total_seconds() > after_s and not journal.state.ended:
+                _log.info("session %s: ended, past end_after_s", session.id)
+                text = f"No `end` came. The service ended the scan after {after_s:g} s of silence, as end_after_s asks."
+                session.end({"ended_by_service": text})
+
+
+def _delete_expired(registry: Registry) -> None:
+    for session in _expired(registry):
+        _log.info("session %s: past keep_days or keep_gb", session.id)
+        try:
+            registry.delete(session.id)
+        except (ReconError, OSError) as error:
+            _log.warning("session %s: not deleted: %s", session.id, error)
+
+
+def _expired(registry: Registry) -> list[Session]:
+    """The scan that was completed last is never deleted for its size: its volume may not have been fetched yet."""
+    settings, counted, total, expired, has_newest = registry.settings, set[int](), 0, [], False
+    now = datetime.now(UTC)
+    ages_s = {
+        session: (now - outcome.finished_at).total_seconds()
+        for session in registry.newest_first()
+        if (outcome := session.reconstruction.outcome) and outcome.finished_at
+    }
+    for session in sorted(registry.newest_first(), key=lambda session: ages_s.get(session, -math.inf)):
+        with suppress(OSError):
+            for status in (path.stat() for path in session.folder.rglob("*")) if settings.keep_gb else ():
+                total += 0 if status.st_ino in counted else status.st_size  # shared views count once
+                counted.add(status.st_ino)
+        if session in ages_s and session.state == "complete":
+            is_over_size = settings.keep_gb and total > settings.keep_gb * 2**30 and has_newest
+            if is_over_size or (settings.keep_days and ages_s[session] > settings.keep_days * 86400):
+                expired.append(session)
+            has_newest = True
+    return expired

@@ -1,0 +1,61 @@
+"""Finds the sessions of a data folder, and the journals that they share."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.validation import quoted
+from recon_service.sessions.session import Session
+from recon_service.storage.data_folder import DataFolder
+from recon_service.storage.durable import storage_error
+from recon_service.storage.journal import JOURNAL, Journal, starts_with
+from recon_service.storage.journal_format import Entry, Kind
+from recon_service.storage.records import SessionRecord
+from recon_service.workers.budget import Resources
+
+_log = logging.getLogger(__name__)
+
+
+def recover(data: DataFolder, resources: Resources) -> tuple[dict[str, Session], dict[str, ReconError]]:
+    """The sessions by id, and why each of the other folders cannot be served."""
+    records, sessions, unreadable = dict[Path, SessionRecord](), dict[str, Session](), dict[str, ReconError]()
+
+    @contextmanager
+    def apart(folder: Path) -> Iterator[None]:
+        try:
+            yield
+        except (ReconError, OSError) as error:
+            _log.error("session %s is left untouched and not served: %s", quoted(folder.name), error)
+            unreadable[folder.name] = storage_error(error) if isinstance(error, OSError) else error
+
+    for folder in data.session_folders():
+        with apart(folder):
+            if record := SessionRecord.load(folder):
+                records[folder] = record
+    journals: dict[object, Journal] = {}
+    for folder, record in sorted(records.items(), key=lambda each: each[1].source_id is not None):
+        with apart(folder):
+            file_id = (folder / JOURNAL).stat().st_ino if (folder / JOURNAL).exists() else folder
+            if file_id not in journals:
+                journals[file_id] = Journal(folder)
+                if record.source_id:
+                    journals[file_id] = _rejoined(data, journals[file_id], record.source_id, sessions)
+            sessions[folder.name] = Session(folder, record, journals[file_id], resources)
+    return sessions, unreadable
+
+
+def _rejoined(data: DataFolder, copy: Journal, source_id: str, sessions: Mapping[str, Session]) -> Journal:
+    """In a folder that was copied without its hard links, no scanner adds to a second reconstruction's journal."""
+    source = sessions.get(source_id)
+    if copy.damage or copy.state.ended or (source and source.journal.damage):
+        return copy
+    if source and starts_with(source.folder, copy):
+        data.share_journal(source.folder, copy.folder)
+        return source.journal
+    is_linked = (copy.folder / JOURNAL).stat().st_nlink > 1  # then its source is only away
+    if source or not (is_linked or copy.folder.with_name(source_id).exists()):
+        _log.warning("session %s: no more views can reach it, so it is ended", copy.folder.name)
+        copy.append([Entry(Kind.END, 0, b'{"type": "end"}')])
+    return copy
