@@ -10,7 +10,7 @@ from recon_cli.local import reconstruct
 from recon_client.simulator.presets import PRESETS
 from recon_client.simulator.scanner import phantom_of, simulated
 from recon_client.source import Shot, Source
-from recon_core.contract.errors import Warnings
+from recon_core.contract.notices import Warnings
 from recon_core.contract.patching import merged
 from recon_core.planning.planner import make_plan
 from recon_core.projectors.field_of_view import FieldOfView

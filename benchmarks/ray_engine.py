@@ -6,8 +6,8 @@ from statistics import median
 
 from benchmarks.harness import head, job_of, reference_job, row, service
 from benchmarks.jobs import variant
-from recon_core.contract.errors import Warnings
 from recon_core.contract.messages import End, FrameRules, decode
+from recon_core.contract.notices import Warnings
 from recon_core.pipeline import Pipeline
 from recon_core.plan import Pass
 from recon_core.planning.memory import memory_bytes

@@ -10,7 +10,7 @@ from benchmarks.harness import head, row
 from recon_cli.local import reconstruct
 from recon_client.readers.description import ScanFiles
 from recon_client.readers.folder import from_files
-from recon_core.contract.errors import Warnings
+from recon_core.contract.notices import Warnings
 
 _BALL_MM = 20.0, 6.0, -12.0  # in RTK's frame
 # Projection offsets, out-of-plane and in-plane angles, source offsets; and the cylinder's radius.

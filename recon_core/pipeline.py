@@ -1,44 +1,71 @@
 """Runs one pass: takes a scanner's messages in order, and hands batches of corrected views to the algorithm."""
 
-from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 from recon_core.algorithms.registry import ALGORITHMS
+from recon_core.archive import Archive
+from recon_core.calibration.consistency import ConsistencyCheck
 from recon_core.checkpoint import RestartPoint
-from recon_core.contract.errors import InputError, Warn
+from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Image, Region, VolumeGeometry
-from recon_core.contract.messages import Frame, Table, ViewHeader
+from recon_core.contract.messages import Frame, Table
+from recon_core.contract.notices import Warnings
+from recon_core.intake import Intake
 from recon_core.plan import Pass
-from recon_core.planning.replanning import replan
+from recon_core.planning.replanning import revised, with_found_geometry
 from recon_core.preprocess.chain import Chain
 from recon_core.preprocess.correction import Exposure
-from recon_core.preprocess.flat_field import Calibration
+from recon_core.preprocess.screening import Screen
 from recon_core.projectors.registry import BACKENDS
-from recon_core.trajectory.table import TableTrack
 from recon_core.trajectory.track import Track
+from recon_core.view import View
+
+_AIR_UNKNOWN = "intensities need the level of the open beam: set signal.air, give each view an air, or send flat frames"
+
+
+def first_pass(work: Pass, archive: Archive) -> Pass:
+    """For a scan that is all there before its reconstruction starts."""
+    work = replace(work, foresees=True)
+    return with_found_geometry(work, archive) if work.plan.spec.scanner.detector.unknown else work
 
 
 class Pipeline:
-    """One thread feeds it, and any may read. Slices are numbered as in the whole volume, also if it makes a slab."""
+    """One thread feeds it, and any may read. Slices are numbered as in the whole volume, also if it makes a slab.
 
-    def __init__(self, work: Pass, warn: Warn) -> None:
-        self.work, self.plan, self._warn = work, work.plan, warn
-        plan = work.region_plan
+    If its pass has an `order`, it is given those views and nothing else. Without an archive it cannot be redone.
+    """
+
+    def __init__(self, work: Pass, warn: Warnings, archive: Archive | None = None) -> None:
+        self.work, self.plan, self._warn, self._archive = work, work.plan, warn, archive
+        plan, is_circular = work.region_plan, work.plan.spec.scan.kind == "circular"
+        warn.add(*plan.notices, *work.carried)
         self._algorithm = ALGORITHMS[plan.algorithm].algorithm(plan, warn, BACKENDS[plan.backend])
         self.lock = self._algorithm.lock
         """Hold it to see one state of the volume across several reads."""
-        self.table = TableTrack(warn, plan.cone.row_mm)
+        self._intake = Intake(work, warn, archive, needs_table=self._algorithm.needs_table)
+        self.table, self.waits_for_table = self._intake.table, self._intake.waits_for_table
+        """A view that waits would be held in memory. A caller that can keep it elsewhere gives table messages first."""
         self.track = Track()
-        self.views_taken = 0
-        self._below = work.slices.start if work.slices else 0
-        self._calibration = Calibration(plan.spec.scanner.detector)
         self._chain = Chain(plan.spec, warn, both_edges=not plan.uses_long_side)
-        self._unplaced: deque[Exposure] = deque()
+        self._screen = Screen(plan.cone, warn, is_circular=is_circular, takes_any_order=plan.takes_any_order)
+        is_checked = is_circular and not plan.spec.scanner.detector.unknown
+        self._check = ConsistencyCheck(plan, self._chain.measured_cone, warn) if is_checked else None
+        self._below = work.slices.start if work.slices else 0
         self._batch: list[Exposure] = []
-        self._without_position: tuple[int, int] | None = None
-        """The first such view's index, and their count."""
-        for notice in plan.notices:
-            warn(*notice)
+        self._batched = self._used = 0
+        self._is_restored = self.is_off_plan = False
+        """The latter says of the pass that `finish` returned that it is for another arc."""
+
+    @property
+    def views_taken(self) -> int:
+        return self._batched + self._intake.passed_over
+
+    @property
+    def has_all_views(self) -> bool:
+        """Whether it has the last view that the spec asks for, and the flats for them."""
+        wanted = self.plan.spec.overrides.views
+        return bool(wanted and self.views_taken >= wanted[1] and not self._intake.without_open_beam)
 
     @property
     def grid(self) -> VolumeGeometry:
@@ -58,39 +85,28 @@ class Pipeline:
         z, y, x = region
         return self._algorithm.read((slice(z.start - self._below, z.stop - self._below), y, x))
 
-    def waits_for_table(self, header: ViewHeader) -> bool:
-        """Such a view would be held in memory. A caller that can keep it elsewhere gives table messages first."""
-        is_timed = self._algorithm.needs_table and header.own_z_mm is None
-        return is_timed and not self.table.knows(header.time_s or 0.0)
-
     def take(self, message: Frame | Table, place: object = None) -> None:
         """Views wait until a batch is full, or until `flush`. A checkpoint gives back the `place` of one of them."""
         if isinstance(message, Table):
             self._algorithm.note_table(message.position_mm)
             if self._algorithm.needs_table:
                 self.table.add(message.time_s, message.position_mm)
-        elif (header := message.header).type == "view":
-            if (position_mm := header.own_z_mm if self._algorithm.needs_table else header.table_mm) is not None:
-                self._algorithm.note_table(position_mm)
-            self._unplaced.append(Exposure(header, message.pixels, self._calibration.for_next_view(), place))
-        elif self.plan.spec.signal.kind == "intensity":
-            self._calibration.add(header.type, message.pixels)
         else:
-            self._warn(
-                "calibration_unused",
-                "Dark and flat frames are not applied to line integrals. "
-                'For raw frames set signal.kind to "intensity".',
-            )
-        self._place_views()
+            if (header := message.header).type == "view":
+                position_mm = header.own_z_mm if self._algorithm.needs_table else header.table_mm
+                if position_mm is not None:
+                    self._algorithm.note_table(position_mm)
+            self._intake.add(message, place)
+        self._batch_placed()
 
     def flush(self) -> None:
         batch, self._batch = self._batch, []
         if batch:
             views = self._chain.correct(batch)
-            self._algorithm.add(views)
-            for number, view in enumerate(views, self.views_taken):
-                self.track.add(number, view)
-        self.views_taken += len(batch)
+            if self.work.order is None:
+                views = self._screen.sift(views, {each.header.index: each.pixels for each in batch})
+            self._add(views)
+        self._batched += len(batch)
 
     def hurry(self) -> None:
         """After this, no other run over the same messages has had more final slices."""
@@ -98,17 +114,35 @@ class Pipeline:
         self._algorithm.hurry()
 
     def finish(self) -> Pass | None:
-        """Returns the next pass, if the messages have to be taken again."""
+        """Returns the next pass, if another reading of the messages would give a better volume."""
         self.table.end()
-        self._place_views()
+        self._batch_placed()
         self.flush()
-        coverage = self._algorithm.finish()
-        if not coverage.views:
-            cause = "; none had table positions on both sides of its time_s" if self._without_position else ""
-            raise InputError("no_views", f"the scan ended without a usable view{cause}")
-        revision = self._algorithm.review(coverage)
-        plan = replan(self.plan, revision, self._warn) if revision else None
-        return replace(self.work, plan=plan) if plan else None
+        self._add(self._screen.finish())
+        work, is_late = self.work, self._intake.calibration.lacked_later_sets
+        # Slices that were called final stay as they are.
+        can_redo = self.final_slices == (0, 0)
+        if is_late and can_redo and self._intake.without_open_beam:
+            return self._with_all_flats()
+        self._check_something_came()
+        if self.plan.spec.scanner.detector.unknown and self._archive:
+            return with_found_geometry(work, self._archive)
+        self._algorithm.finish()
+        if self._check:
+            self._check.finish()
+        revision = self._algorithm.review(self._screen.in_hindsight())
+        if revision and (again := revised(work, revision, self._warn)):
+            self.is_off_plan = revision.is_off_plan
+            return again
+        if is_late and can_redo:
+            return self._with_all_flats()
+        if is_late:
+            text = (
+                "Darks or flats came after slices were final, and did not serve the views before them. A second "
+                "reconstruction uses them."
+            )
+            self._warn("calibration_late", text, is_invalid=self._intake.calibration.lacked_a_kind, patch={})
+        return None
 
     def checkpoint(self, done: int) -> RestartPoint | None:
         """For after the first `done` final slices. None if a restart has to read the whole scan."""
@@ -116,7 +150,7 @@ class Pipeline:
 
     def restore(self, restart: RestartPoint, views_taken: int, track: Track) -> None:
         """Call it first, and then give the messages from the restart point's place on."""
-        self.views_taken, self.track = views_taken, track
+        self._batched, self.track, self._is_restored = views_taken, track, True
         self._chain.restore(restart.corrections)
         self._algorithm.restore(restart)
 
@@ -124,26 +158,32 @@ class Pipeline:
         """These final slices are stored, with a checkpoint. They may read as 0 from now on."""
         self._algorithm.release(indices)
 
-    def _place_views(self) -> None:
-        while self._unplaced and not self.waits_for_table(self._unplaced[0].header):
-            exposure = self._unplaced.popleft()
-            header = exposure.header
-            if self._algorithm.needs_table:
-                z_mm = self.table.position_mm(header.time_s or 0.0) if header.own_z_mm is None else header.own_z_mm
-                if z_mm is None:
-                    self._leave_out(header.index)
-                    continue
-                exposure.z_mm = z_mm
+    def _with_all_flats(self) -> Pass:
+        return first_pass(self.work, self._archive) if self._archive else replace(self.work, foresees=True)
+
+    def _check_something_came(self) -> None:
+        if self._used or self._is_restored:
+            if not (self._screen.has_seen_anything or self._is_restored or self.work.order):
+                self._warn(
+                    "frames_blank", "Every line integral is exactly 0. The frames hold no measurement.", is_invalid=True
+                )
+        elif self._intake.without_open_beam:
+            raise InputError("air_unknown", _AIR_UNKNOWN)
+        else:
+            cause = "; none had table positions on both sides of its time_s" if self._intake.without_position else ""
+            raise InputError("no_views", f"the scan ended without a usable view{cause}")
+
+    def _batch_placed(self) -> None:
+        for exposure in self._intake.placed():
             self._batch.append(exposure)
             if len(self._batch) >= self.plan.batch_views:
                 self.flush()
 
-    def _leave_out(self, index: int) -> None:
-        first, count = self._without_position or (index, 0)
-        self._without_position = first, count + 1
-        self.views_taken += 1
-        self._warn(
-            "views_without_position",
-            f"{count + 1} view(s), the first with index {first} and the last with {index}, have no table position on "
-            "both sides of their time, and were left out.",
-        )
+    def _add(self, views: Sequence[View]) -> None:
+        if views:
+            self._used += len(views)
+            if self._check:
+                self._check.add(views)
+            self._algorithm.add(views)
+            for view in views if self.work.order is None else ():
+                self.track.add(view.index, view)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
+from recon_core.contract.notices import ScanWarning
 from recon_core.contract.spec import AlgorithmName, SessionSpec
 
 _BATCH_PIXELS = 2**23
@@ -21,12 +22,18 @@ class Plan:
     grid: VolumeGeometry
     field_radius_mm: float
     arc_deg: float
-    """Exactly 360 or -360 for a full turn."""
+    """Exactly 360 or -360 for full turns."""
     uses_long_side: bool = False
     """Whether the field reaches to a displaced detector's long edge."""
     is_second_pass: bool = False
-    notices: tuple[tuple[str, str], ...] = ()
+    notices: tuple[ScanWarning, ...] = ()
     """Warnings that are known before the first view."""
+    turns: int = 1
+    """The most that a circular scan may make. Views past them get no weight."""
+    is_stand_in: bool = False
+    """Whether the algorithm only gives the live picture, for one that needs its views in order."""
+    is_interleaved: bool = False
+    """Whether the views were sorted from a scan that took them in another order, and so step unevenly."""
     backend: str = "direct"
     """Its row among the back ends for backprojection."""
 
@@ -38,6 +45,10 @@ class Plan:
     def is_open(self) -> bool:
         """Whether the volume grows for as long as the table moves."""
         return self.spec.volume.size.z == "open"
+
+    @property
+    def takes_any_order(self) -> bool:
+        return self.spec.scan.kind == "circular" and self.spec.scan.order == "any"
 
     @property
     def has_preview(self) -> bool:
@@ -62,6 +73,12 @@ class Pass:
     plan: Plan
     slices: range | None = None
     """The part of the volume that it makes; None for all."""
+    foresees: bool = False
+    """Whether darks and flats come from the archive, so that a view can have those that were taken after it."""
+    order: tuple[int, ...] | None = None
+    """The indices of the views to take from the archive. None for all the messages, as they came."""
+    carried: tuple[ScanWarning, ...] = ()
+    """What earlier passes had to say, and this one cannot see."""
 
     @property
     def region_plan(self) -> Plan:

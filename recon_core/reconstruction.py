@@ -7,9 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from recon_core.contract.errors import InputError, ReconWarning, Warnings
+from recon_core.archive import MemoryArchive
+from recon_core.contract.errors import InputError, ReconWarning
 from recon_core.contract.geometry import Image
 from recon_core.contract.messages import Frame, FrameRules, Table, make_frame, next_table
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import SessionSpec
 from recon_core.pipeline import Pipeline
 from recon_core.plan import Pass
@@ -20,14 +22,16 @@ class Reconstruction:
     """Filters and backprojects views as they are added, and keeps only a few of them.
 
     `spec` is the session JSON. Each kind of warning is issued once as a `ReconWarning`, and kept in `warnings`.
-    With `keep_views`, all frames stay in memory, so that a scan that ends off its planned arc can be redone.
+    With `keep_views`, all frames stay in memory, so that a scan can be redone where that gives a better volume.
     """
 
     def __init__(self, spec: SessionSpec | Mapping[str, Any], *, keep_views: bool = False) -> None:
-        self._kept: list[Frame | Table] | None = [] if keep_views else None
+        self._kept = MemoryArchive() if keep_views else None
         self._warnings = Warnings()
         self._issued: set[str] = set()
-        self._pipeline = Pipeline(Pass(make_plan(spec)), self._warnings)
+        self._pipeline = Pipeline(Pass(make_plan(spec)), self._warnings, self._kept)
+        if (unknown := self.spec.scanner.detector.unknown) and not keep_views:
+            raise InputError("invalid_spec", f'scanner.detector.{unknown[0]}: "auto" needs keep_views=True')
         self._counts: Counter[str] = Counter()
         self._finished = False
         self._last_table: Table | None = None
@@ -44,7 +48,12 @@ class Reconstruction:
 
     @property
     def warnings(self) -> dict[str, str]:
-        return dict(self._warnings)
+        return {code: warning.message for code, warning in self._warnings.items()}
+
+    @property
+    def is_invalid(self) -> bool:
+        """Whether a warning says that the volume should not be trusted."""
+        return any(warning.severity == "invalid" for warning in self._warnings.values())
 
     @property
     def first_voxel_mm(self) -> tuple[float, float, float]:
@@ -77,26 +86,45 @@ class Reconstruction:
         """Close the scan and return its volume.
 
         Without `keep_views`, a scan that went off its plan raises an `InputError`, which says what to put in the
-        spec; `read` still gives the volume as it is.
+        spec; `read` still gives the volume as it is. Any other that a second pass would improve gets a warning.
         """
         if not self._finished:
             self._next_pass = self._pipeline.finish()
             self._finished = True
         while self._next_pass and self._kept:
+            work = self._next_pass
             self._warnings.clear()
-            self._pipeline = Pipeline(self._next_pass, self._warnings)
-            for message in self._kept:
+            self._pipeline = Pipeline(work, self._warnings, self._kept)
+            for message in (
+                self._kept.messages if work.order is None else (self._kept.frame("view", n) for n in work.order)
+            ):
                 self._pipeline.take(message)
             self._next_pass = self._pipeline.finish()
         if self._next_pass:
-            better = self._next_pass.plan
+            self._say_what_is_lost(self._next_pass)
+        self._issue_warnings()
+        return self.read()
+
+    def _say_what_is_lost(self, better: Pass) -> None:
+        plan, was_announced = better.plan, self._pipeline.plan.takes_any_order or self._pipeline.plan.turns > 1
+        if self._pipeline.is_off_plan or any(each.code == "orbit_not_circular" for each in plan.notices):
             raise InputError(
                 "scan_off_plan",
                 f"the views do not fit the spec; add them to a new Reconstruction with scan.arc_deg = "
-                f"{better.arc_deg:.6g} and algorithm = {better.algorithm!r}, or with keep_views=True",
+                f"{plan.arc_deg:.6g} and algorithm = {plan.algorithm!r}, or with keep_views=True",
             )
-        self._issue_warnings()
-        return self.read()
+        if "air_unknown" in self._warnings:
+            raise InputError("air_unknown", "the flats came after the views; add them first, or use keep_views=True")
+        what = (
+            "the darks and flats that came after views"
+            if better.order is None
+            else "the views sorted, and without bad ones"
+        )
+        self._warnings(
+            "not_redone",
+            f"A second pass with {what} would give a better volume, and needs keep_views=True.",
+            is_invalid=not (was_announced and self._pipeline.plan.is_full_turn and better.order),
+        )
 
     def _add(self, kind: str, pixels: ArrayLike, fields: Mapping[str, Any]) -> None:
         self._take(make_frame(pixels, FrameRules.of(self.spec), {**fields, "type": kind, "index": self._counts[kind]}))
@@ -106,11 +134,11 @@ class Reconstruction:
         if self._finished:
             raise InputError("session_ended", "the reconstruction is finished and takes nothing more")
         self._pipeline.take(message)
-        if self._kept is not None:
-            self._kept.append(message)
+        if self._kept:
+            self._kept.add(message)
 
     def _issue_warnings(self) -> None:
-        for code, message in self._warnings.items():
+        for code, message in self.warnings.items():
             if code not in self._issued:
                 self._issued.add(code)
                 warnings.warn(f"{code}: {message}", ReconWarning, stacklevel=3)

@@ -14,6 +14,8 @@ class View:
     cone: ConeGeometry
     angle_rad: float
     bookmark: Bookmark | None = None
+    index: int = 0
+    """Among the scan's views."""
 
     def cropped(self, below: int, above: int) -> "View":
         """Without that many rows at the bottom and at the top."""

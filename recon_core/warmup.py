@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from recon_core.algorithms.registry import ALGORITHMS
-from recon_core.contract.errors import Warnings
 from recon_core.contract.messages import Frame, FrameRules, make_frame
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import AlgorithmName
 from recon_core.numerics.pyramid import halve
 from recon_core.pipeline import Pipeline
@@ -19,7 +19,7 @@ def warm_up() -> None:
     for name in ALGORITHMS:
         _run(name)
     _run("auto", {"rows": 1})
-    _run("auto", {"roll_deg": 1}, corrections={"outliers": True})
+    _run("auto", {"roll_deg": 1}, corrections={"outliers": True}, signal={"kind": "intensity", "air": 1})
 
 
 def warm_up_for(plan: Plan) -> None:
@@ -37,9 +37,9 @@ def _small_scan(
     spec = {"algorithm": name, "scanner": {"source_axis_mm": 100, "source_detector_mm": 200, "detector": detector}}
     plan = make_plan({**spec, **(ALGORITHMS[name].warm_up if name in ALGORITHMS else {}), **more})
     rules = FrameRules.of(plan.spec)
-    pixels = np.zeros(rules.shape, np.float32)
-    pixels[0, 0] = np.nan
-    headers: list[dict[str, float]] = [{"angle_deg": 80 * n} for n in range(4)]
+    pixels = np.ones(rules.shape, np.float32)
+    pixels[0, 0] = np.nan if plan.spec.signal.kind == "line_integral" else 0
+    headers: list[dict[str, float]] = [{"angle_deg": 15 * n} for n in range(17)]
     if rules.helical:
         headers = [{"angle_deg": 20 * n, "table_mm": n / 9 - 2} for n in range(36)]
     return plan, [make_frame(pixels, rules, {**each, "type": "view", "index": n}) for n, each in enumerate(headers)]

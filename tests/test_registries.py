@@ -13,9 +13,10 @@ from recon_client.readers.vendors.registry import VENDOR_READERS
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_core.algorithms.registry import ALGORITHMS
 from recon_core.contract.corrections import Corrections
-from recon_core.contract.errors import InputError, Warnings
+from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import ConeGeometry
 from recon_core.contract.messages import FrameRules, ViewHeader, make_frame
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import AlgorithmName, SessionSpec
 from recon_core.pipeline import Pipeline
 from recon_core.plan import Pass

@@ -1,14 +1,20 @@
 """What the commands print. Results go to stdout; progress, warnings and errors to stderr."""
 
+import json
 import logging
+import shlex
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from recon_core.contract.notices import ScanWarning
+
+_INVALID_VOLUME = 3
 _stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -22,13 +28,34 @@ def say(text: str) -> None:
     _stderr.print(printable(text))
 
 
-def say_warnings(warnings: Mapping[str, str]) -> None:
-    for code, message in warnings.items():
-        say(f"warning ({code}): {message}")
+def described(warning: ScanWarning, session_id: str | None) -> str:
+    """With its patch, as a command if there is a session to redo."""
+    text = f"{'INVALID' if warning.severity == 'invalid' else 'warning'} ({warning.code}): {warning.message}"
+    options = [f"--set {shlex.quote(setting)}" for setting in _settings(warning.patch or {})]
+    if session_id and warning.patch is not None:
+        return f"{text} Try: {' '.join(['liverecon redo', session_id, *options])}"
+    return f"{text} Try this in the spec: {json.dumps(warning.patch)}" if warning.patch else text
 
 
-def warnings_of(status: Mapping[str, Any]) -> dict[str, str]:
-    return {warning["code"]: warning["message"] for warning in status["warnings"]}
+def _settings(patch: Mapping[str, Any], path: str = "") -> Iterator[str]:
+    for key, value in patch.items():
+        if isinstance(value, dict):
+            yield from _settings(value, f"{path}{key}.")
+        else:
+            yield f"{path}{key}={value if isinstance(value, str) else json.dumps(value)}"
+
+
+def warnings_of(status: Mapping[str, Any]) -> list[ScanWarning]:
+    return [ScanWarning.model_validate(warning) for warning in status["warnings"]]
+
+
+def conclude(result: object, warnings: Collection[ScanWarning], session_id: str | None = None) -> None:
+    """Print a command's warnings and its result. It exits with 3 if the volume should not be trusted."""
+    for warning in warnings:
+        say(described(warning, session_id))
+    print(result, flush=True)
+    if any(warning.severity == "invalid" for warning in warnings):
+        raise typer.Exit(_INVALID_VOLUME)
 
 
 def log_to_stderr(level: int) -> None:
@@ -48,3 +75,17 @@ def progress_bars(total: int | None, *labels: str) -> Iterator[Callable[..., Non
                 progress.update(task, completed=count)
 
         yield show
+
+
+class News:
+    """Says at once what cannot wait for the end: that a scan has gone wrong, or is read again."""
+
+    def __init__(self) -> None:
+        self._told: set[str] = set()
+
+    def tell(self, status: Mapping[str, Any]) -> None:
+        for warning in warnings_of(status) if status["state"] != "complete" else ():
+            is_urgent = warning.severity == "invalid" or warning.code == "reconstructing_again"
+            if is_urgent and warning.code not in self._told:
+                self._told.add(warning.code)
+                say(f"so far ({warning.code}): {warning.message}")

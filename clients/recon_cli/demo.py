@@ -53,6 +53,8 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
         rest = Rest(url)
         streamed = stream(source, rest, views_per_s, _show)
         status = streamed.status
+        for warning in console.warnings_of(status):
+            console.say(console.described(warning, None))
         grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
         grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]))
         axes = (0, 1, 2) if grid.shape[0] > 1 else (0,)

@@ -8,7 +8,7 @@ import ssl
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -107,7 +107,7 @@ def simulate(
     """Stream a simulated scan to a service, and print the session's id."""
     chosen = preset_named(preset)
     source = simulated(chosen, phantom_of(chosen, phantom), name=f"simulated: {preset}", photons=photons)
-    print(stream(source, _service_at(url), rate).status["id"])
+    _conclude(stream(source, _service_at(url), rate).status)
 
 
 @app.command()
@@ -131,7 +131,7 @@ def push(
 
     files = ScanFiles(folder, spec, geometry, angles, darks, flats)
     source = watching(files, console.say, idle) if watch else from_files(files, console.say)
-    print(stream(source, _service_at(url), rate, spool=spool).status["id"])
+    _conclude(stream(source, _service_at(url), rate, spool=spool).status)
 
 
 @app.command()
@@ -150,8 +150,8 @@ def reconstruct(
     from recon_client.readers.description import ScanFiles
     from recon_client.readers.folder import from_files
 
-    reconstruct_to(from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say), out, water)
-    print(out)
+    source = from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say)
+    console.conclude(out, reconstruct_to(source, out, water))
 
 
 @app.command()
@@ -164,7 +164,9 @@ def redo(
 ) -> None:
     """Reconstruct a session's stored views again, and print the new session's id."""
     rest, changes = _service_at(url), stored.patch_from(patch, settings or [])
-    print(stored.redo(rest, session, stored.with_estimated_offset(rest, session, changes) if find_offset else changes))
+    _conclude(
+        stored.redo(rest, session, stored.with_estimated_offset(rest, session, changes) if find_offset else changes)
+    )
 
 
 @app.command()
@@ -181,8 +183,9 @@ def export(
     water: Water = None,
 ) -> None:
     """Download a complete volume."""
-    stored.download(_service_at(url), session, out, water)
-    print(out)
+    rest = _service_at(url)
+    stored.download(rest, session, out, water)
+    console.conclude(out, console.warnings_of(rest.status(session)), session)
 
 
 @app.command("list")
@@ -226,6 +229,10 @@ def warm_up() -> None:
 
     console.say("compiling the kernels; that takes up to a minute, unless they are in the cache")
     warmup.warm_up()
+
+
+def _conclude(status: dict[str, Any]) -> None:
+    console.conclude(status["id"], console.warnings_of(status), status["id"])
 
 
 def _service_at(url: str, timeout_s: float = 600) -> Rest:

@@ -1,11 +1,12 @@
 """Commands that list and describe sessions."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
 from recon_cli import console
 from recon_client.rest import Rest
+from recon_core.contract.notices import ScanWarning
 
 _COLUMNS = ("id", "created", "state", "views", "warnings", "name")
 
@@ -23,7 +24,7 @@ def listed(rest: Rest, filters: Mapping[str, str | None]) -> Iterator[dict[str, 
 def print_table(statuses: Iterable[Mapping[str, Any]]) -> None:
     rows = [_COLUMNS]
     for each in statuses:
-        counts = str(each["views_received"]), str(len(each["warnings"]))
+        counts = str(each["views_received"]), _warning_count(console.warnings_of(each))
         rows.append((each["id"], _local(each["created"]), each["state"], *counts, each["name"]))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -47,10 +48,14 @@ def print_status(status: Mapping[str, Any]) -> None:
         "views": f"{status['views_received']} stored, {status['views_reconstructed']} reconstructed",
         "final slices": f"{first} to {stop - 1}" if stop else "none",
     }
-    notices = [f"warning ({each['code']}): {each['message']}" for each in status["warnings"]]
+    notices = [console.described(each, status["id"]) for each in console.warnings_of(status)]
     notices += [f"error ({error['code']}): {error['message']}"] if (error := status["error"]) else []
     for line in (*(f"{key:<14}{value}".rstrip() for key, value in lines.items()), *notices):
         print(console.printable(line, one_line=True))
+
+
+def _warning_count(warnings: Sequence[ScanWarning]) -> str:
+    return f"{len(warnings)}{', invalid' if any(each.severity == 'invalid' for each in warnings) else ''}"
 
 
 def _local(time: str) -> str:

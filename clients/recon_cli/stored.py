@@ -36,20 +36,21 @@ def patch_from(file: Path | None, settings: list[str]) -> dict[str, Any]:
     return patch
 
 
-def redo(rest: Rest, session_id: str, patch: dict[str, Any]) -> str:
-    """Waits for the volume, and returns the new session's id."""
+def redo(rest: Rest, session_id: str, patch: dict[str, Any]) -> dict[str, Any]:
+    """Waits for the volume, and returns the new session's status."""
     url = f"{rest.session_url(session_id)}/reconstructions"
     status = rest.json("POST", url, json=patch, headers={"Idempotency-Key": str(uuid.uuid4())})
     console.say(f"session {status['id']}")
+    news = console.News()
     with console.progress_bars(status["views_received"], "reconstructed") as show:
         while status["state"] not in ("complete", "failed"):
             time.sleep(0.1)
             status = rest.status(status["id"])
             show(status["views_reconstructed"])
+            news.tell(status)
     if status["error"]:
         raise RefusedError(**status["error"])
-    console.say_warnings(console.warnings_of(status))
-    return str(status["id"])
+    return status
 
 
 def with_estimated_offset(rest: Rest, session_id: str, patch: dict[str, Any]) -> dict[str, Any]:

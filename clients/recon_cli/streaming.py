@@ -34,13 +34,15 @@ def stream(
     with Scan(rest.url, source.spec, token=rest.token, tls=rest.tls, spool=spool) as scan:
         console.say(f"watch it at {rest.url}/#{scan.id}")
         on_start(f"{rest.url}/#{scan.id}")
-        done = threading.Event()
+        done, news = threading.Event(), console.News()
         with console.progress_bars(source.views, "stored", "reconstructed") as show:
 
             def poll() -> None:
                 while not done.wait(_POLL_S):
                     with suppress(ReconError):  # the scan itself deals with a service that is away
-                        show(scan.views_stored, rest.status(scan.id)["views_reconstructed"])
+                        status = rest.status(scan.id)
+                        show(scan.views_stored, status["views_reconstructed"])
+                        news.tell(status)
 
             threading.Thread(target=poll, daemon=True).start()
             try:
@@ -51,5 +53,4 @@ def stream(
             finally:
                 done.set()
             show(status["views_received"], status["views_reconstructed"])
-    console.say_warnings(console.warnings_of(status))
     return Streamed(status, delay_s)

@@ -66,7 +66,7 @@ class AsyncScan:
             status = await asyncio.to_thread(self._rest.create, self._spec)
         else:
             status = await asyncio.to_thread(self._rest.status, self._session_id or "")
-        self.id, self._is_closed = status["id"], False
+        self.id, self._first_status, self._is_closed = status["id"], status, False
         self._outbox, self._link = self._connection(status)
         try:
             await self._link.until(lambda: self._outbox.held is not None)
@@ -84,6 +84,8 @@ class AsyncScan:
         """Waits until all that was sent is stored, also after an error. The scan stays open unless it was ended."""
         if self._link is None or (self._is_closed and not self._has_stranded):
             return
+        if self._is_closed and self._spool:
+            self._outbox, self._link = self._connection(self._first_status)
         try:
             if error is None:
                 await self._settle(self._link)
@@ -150,8 +152,8 @@ class AsyncScan:
 
     @property
     def _has_stranded(self) -> bool:
-        """Whether messages that only this object holds could still be delivered."""
-        return bool(self._link and not self._link.refusal and self._outbox.kept_bytes)
+        """Whether messages could still be delivered."""
+        return bool(self._link and not self._link.refusal and not self._outbox.is_settled)
 
     async def _send(self, put: Callable[[], None]) -> None:
         link = self._open_link()
@@ -183,8 +185,9 @@ class AsyncScan:
         """What cannot be delivered stays in the folder."""
         for session_id in sessions_in(spool):
             try:
-                if session_id != self.id:
-                    await self._deliver(*self._connection(await asyncio.to_thread(self._rest.status, session_id)))
+                status = None if session_id == self.id else await asyncio.to_thread(self._rest.status, session_id)
+                if status and not status["connected"]:  # connecting would send a live scanner away
+                    await self._deliver(*self._connection(status))
             except ReconError as error:
                 if error.code != "spool_in_use":
                     _log.warning("the spool holds messages for session %r, which stay there: %s", session_id, error)

@@ -24,10 +24,10 @@ _log = logging.getLogger("recon_client")
 
 
 class Link:
-    """Progress is an ack for something that waited. With nothing waiting, any sign of life is."""
+    """Progress is an ack for something that waited, or bytes that leave. With nothing waiting, any sign of life is."""
 
     def __init__(self, rest: Rest, session_id: str, outbox: Outbox, retry_s: float, *, gives_up: bool = True) -> None:
-        """If it `gives_up`, it rests after each `UnreachableError` until it is used again."""
+        """If it `gives_up`, it makes no new connection after an `UnreachableError` until it is used again."""
         self._rest, self._outbox, self._retry_s, self._gives_up = rest, outbox, retry_s, gives_up
         self._url = f"ws{rest.session_url(session_id).removeprefix('http')}/stream"
         self._has_work, self._news = asyncio.Event(), asyncio.Event()
@@ -35,13 +35,17 @@ class Link:
         self._socket: ClientConnection | None = None
         self._stalled_s, self._pause_s = 0.0, _FIRST_PAUSE_S
         self._failure: object = None
-        self._has_warned = False
+        self._has_warned = self._rests = False
+        self._reconnect_s = _RECONNECT_S
         self.refusal: BaseException | None = None
         """Once it has been raised."""
 
     async def until(self, holds: Callable[[], bool], *, is_patient: bool = False) -> None:
         """Return once `holds()`. Raises a refusal, and unless it `is_patient`, after `retry_s` without progress."""
-        if self._task is None:
+        self._rests = False
+        if self._task is None or (
+            self._task.done() and not (self._task.cancelled() or self._task.exception() or self._outbox.complete)
+        ):
             self._stalled_s, self._failure = 0.0, None
             self._task = asyncio.create_task(self._run())
             self._task.add_done_callback(lambda _: self._news.set())
@@ -69,7 +73,7 @@ class Link:
     async def stop(self) -> None:
         task, self._task = self._task, None
         if task:
-            if self._socket and self._stalled_s > 2 * _PING_S:
+            if self._socket and (self._has_warned or self._stalled_s > 2 * _PING_S):
                 self._socket.transport.abort()  # a closing handshake would wait for the service too
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
@@ -77,10 +81,9 @@ class Link:
     async def _give_up(self) -> None:
         cause, outbox = self._outbox.setback or self._failure or "the service does not answer", self._outbox
         held = outbox.held.next_index if outbox.held else 0
-        if self._gives_up:
+        self._stalled_s, self._rests = 0.0, self._gives_up
+        if self._rests and not self._socket:  # on a slow line, a connection may yet deliver what it has begun
             await self.stop()
-        else:
-            self._stalled_s = 0.0
         raise UnreachableError(
             cause.code if isinstance(cause, ReconError) else "unreachable",
             f"gave up after {self._retry_s:g} s: {cause}. The service holds "
@@ -92,6 +95,8 @@ class Link:
         try:
             while not self._outbox.complete:
                 cause = await self._cause_of_failure()
+                if self._rests:
+                    return
                 if not self._outbox.complete:
                     self._failure = self._outbox.setback or cause
                     self._warn(f"lost the service ({self._failure})")
@@ -128,7 +133,10 @@ class Link:
             if socket := self._socket:
                 before, unwritten = unwritten, socket.transport.get_write_buffer_size()
                 still_s = min(still_s + _TICK_S, self._stalled_s) if unwritten == before else 0.0
-                if still_s >= _RECONNECT_S:  # a connection can die without either end being told
+                if 0 < unwritten < before and not self._failure:
+                    self._stalled_s = 0.0
+                if still_s >= self._reconnect_s:  # a connection can die without either end being told
+                    still_s, self._reconnect_s = 0.0, 2 * self._reconnect_s
                     socket.transport.abort()
             else:
                 still_s = 0.0

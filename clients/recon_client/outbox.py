@@ -29,7 +29,7 @@ class Outbox:
         self._unsent = deque(self._keeper.left_over())
         self.counts = Counter({item.kind: int(item.key) + 1 for item in self._unsent if item.kind != "table"})
         self.complete, self.ended = False, "end" in self.counts
-        self._views_ever_sent = 0
+        self._views_ever_sent, self._service_has_end = 0, False
         tables = [item for item in self._unsent if item.kind == "table"]
         self._last_table = Table.model_validate_json(tables[-1].load()) if tables else None
 
@@ -76,10 +76,10 @@ class Outbox:
                 self._go_on_from(Held.model_validate(message), message["state"])
             case "ack":
                 self.held, self.setback = Held.model_validate(message), None
-                while self._sent and self._sent[0].is_within(self.held):
-                    self._drop([self._sent.popleft()])
-            case "progress" if message["state"] in _ENDED_STATES and self._sent and self._sent[0].kind == "end":
-                self._drop([self._sent.popleft()])
+                self._drop_what_is_held()
+            case "progress":
+                self._service_has_end = message["state"] in _ENDED_STATES
+                self._drop_what_is_held()
             case "warning":
                 self.warnings[message["code"]] = message["message"]
             case "error" if message["retryable"]:
@@ -101,6 +101,14 @@ class Outbox:
             raise InputError("session_ended", "end() was called, so the scan takes nothing new")
         self._unsent.append(item := self._keeper.keep(kind, key, data))
         self.kept_bytes += item.bytes_in_memory
+
+    def _drop_what_is_held(self) -> None:
+        while (
+            self._sent
+            and self.held
+            and (self._service_has_end if self._sent[0].kind == "end" else self._sent[0].is_within(self.held))
+        ):
+            self._drop([self._sent.popleft()])
 
     def _drop(self, items: Sequence[Item]) -> None:
         self.kept_bytes -= sum(item.bytes_in_memory for item in items)

@@ -15,6 +15,7 @@ from recon_core.contract.errors import ReconError
 from recon_core.contract.spec import SessionSpec
 
 T = TypeVar("T")
+_WIND_DOWN_S = 3.0
 
 
 class Scan:
@@ -57,6 +58,7 @@ class Scan:
             try:
                 self._call(self._scan.__aexit__(kind, error, trace))
             finally:
+                self._call(self._wind_down())
                 if not self._scan._has_stranded:  # `flush` or `close` can still deliver those
                     self._stop_thread()
 
@@ -114,6 +116,12 @@ class Scan:
             return future.result()
         finally:
             future.cancel()  # after Ctrl-C
+
+    @staticmethod
+    async def _wind_down() -> None:
+        """Lets a call that Ctrl-C cancelled give back what it holds."""
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others, timeout=_WIND_DOWN_S)
 
     def _stop_thread(self) -> None:
         self._loop.call_soon_threadsafe(self._loop.stop)

@@ -2,30 +2,35 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from recon_core.checkpoint import RestartPoint
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image, Region
+from recon_core.contract.notices import ScanWarning, Warnings
 from recon_core.contract.spec import CircularScan
 from recon_core.plan import Plan
 from recon_core.projectors.protocols import Backend
-from recon_core.trajectory.coverage import Coverage
 from recon_core.view import View
 
 
 @dataclass(frozen=True)
 class Revision:
-    """What a scan turned out to be, where another plan would serve it better."""
+    """What a scan turned out to be, where another pass would serve it better."""
 
     scan: CircularScan
-    notice: tuple[str, str]
-    """The warning for the pass that follows."""
-    if_refused: tuple[str, str]
-    """The warning, less its cause, if no algorithm can serve that scan."""
+    order: tuple[int, ...]
+    """The indices of its views, by angle."""
+    notice: ScanWarning | None
+    """For the pass that follows."""
+    if_refused: ScanWarning
+    """Less its cause, if no algorithm can serve that scan."""
     is_round: bool = True
+    is_interleaved: bool = False
+    """Whether the views came in another order, so that the pass before did not use them well."""
+    is_off_plan: bool = False
+    """Whether they make another arc than was announced."""
 
 
 class Algorithm(ABC):
@@ -34,7 +39,7 @@ class Algorithm(ABC):
     needs_table: ClassVar[bool] = False
     """Whether each view must be given its table position."""
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         self.plan, self.warn, self.backend = plan, warn, backend
         self.grid = plan.grid
         self.final_slices = (0, 0)
@@ -52,7 +57,7 @@ class Algorithm(ABC):
     def add(self, views: Sequence[View]) -> None: ...
 
     @abstractmethod
-    def finish(self) -> Coverage: ...
+    def finish(self) -> None: ...
 
     @abstractmethod
     def read(self, region: Region) -> Image: ...
@@ -64,8 +69,8 @@ class Algorithm(ABC):
     def hurry(self) -> None:  # noqa: B027
         """Make final all that the views so far allow, also where waiting for more would save work."""
 
-    def review(self, coverage: Coverage) -> Revision | None:
-        """Called after `finish`. None if the volume stands."""
+    def review(self, left_out: Collection[int]) -> Revision | None:
+        """Called after `finish`, with the indices of views that it should not have had. None if the volume stands."""
         return None
 
     def checkpoint(self, done: int) -> RestartPoint | None:

@@ -34,6 +34,8 @@ class Method:
     """What to add to a small scanner's spec so that this method serves it, and runs all its kernels."""
     needs_long_side: bool = False
     """Whether it treats any detector as a displaced one."""
+    takes_any_order: bool = False
+    """Whether it needs no neighbors. The first such row gives the live picture for the others."""
 
 
 def _is_displaced_circle(setup: Setup) -> bool:
@@ -55,7 +57,7 @@ _HELIX = {"scan": {"kind": "helical", "feed_mm": 2}, "volume": {"size": {"z": 2}
 ALGORITHMS: dict[AlgorithmName, Method] = {
     "displaced": Method(Displaced, needs_full_turn, _is_displaced_circle, needs_long_side=True),
     "displaced_flip": Method(DisplacedFlip, needs_full_turn, needs_long_side=True),
-    "fdk": Method(Fdk, needs_short_scan, lambda setup: setup.is_full_turn),
+    "fdk": Method(Fdk, needs_short_scan, lambda setup: setup.is_full_turn, takes_any_order=True),
     "arc_rows": Method(ArcRows, needs_arc, lambda setup: True, _ARC),
     "arc": Method(Arc, needs_arc, warm_up=_ARC),
     "wfbp": Method(WeightedFbp, needs_pi_window, _has_narrow_cone, _HELIX),
@@ -76,6 +78,10 @@ def choose(wanted: AlgorithmName, setup: Setup) -> AlgorithmName:
         remedy = "" if _objection(ALGORITHMS[preferred], setup) else f"; {preferred!r} can"
         raise InputError("unsuitable_algorithm", f"algorithm: {name!r} cannot serve this scan, as {objection}{remedy}")
     return name
+
+
+def for_any_order(name: AlgorithmName) -> AlgorithmName:
+    return next(key for key in (name, *ALGORITHMS) if ALGORITHMS[key].takes_any_order)
 
 
 def _suits_orbit(method: Method, setup: Setup) -> bool:

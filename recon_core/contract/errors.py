@@ -1,20 +1,4 @@
-"""Errors and warnings, each with a stable code."""
-
-from collections.abc import Callable
-from typing import TypeAlias
-
-Warn: TypeAlias = Callable[[str, str], None]
-"""Takes a code and a message. A later message replaces one with the same code, and an empty one withdraws it."""
-
-
-class Warnings(dict[str, str]):
-    """A `Warn` that keeps the messages, by code."""
-
-    def __call__(self, code: str, message: str) -> None:
-        if message:
-            self[code] = message
-        else:
-            self.pop(code, None)
+"""Errors, each with a stable code."""
 
 
 class ReconError(Exception):

@@ -55,7 +55,7 @@ class ConeGeometry:
             detector.rows,
             detector.pixel_u_mm,
             detector.pixel_v_mm,
-            detector.offset_u_mm,
+            detector.assumed_offset_u_mm,
             detector.offset_v_mm,
             detector.shape == "curved",
         )

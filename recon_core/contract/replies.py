@@ -4,7 +4,8 @@ from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, Field
 
-from recon_core.contract.status import Held, Notice, Progress, State
+from recon_core.contract.notices import Notice, ScanWarning
+from recon_core.contract.status import Held, Progress, State
 
 
 class Ready(Held):
@@ -26,7 +27,7 @@ class ProgressReply(Progress):
     type: Literal["progress"] = "progress"
 
 
-class WarningReply(Notice):
+class WarningReply(ScanWarning):
     """The scan goes on. It is sent again when its message changes."""
 
     type: Literal["warning"] = "warning"

@@ -1,11 +1,22 @@
 """The session spec as a user writes it."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Generic, Literal, Self, TypeAlias, TypeVar
 
-from pydantic import Discriminator, Field, StrictBool, Tag, field_validator, model_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    StrictBool,
+    Tag,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from recon_core.contract.corrections import Corrections
-from recon_core.contract.validation import Count, InputModel, Length, Level, Number, Position
+from recon_core.contract.validation import Count, Index, InputModel, Length, Level, Number, Position
 
 AlgorithmName: TypeAlias = Literal[
     "auto", "fdk", "displaced", "displaced_flip", "arc", "arc_rows", "assr", "assrv", "pi_plane", "wfbp"
@@ -14,18 +25,41 @@ FilterName: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "
 T = TypeVar("T")
 
 
+def _one_fault(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return check(value)
+    except ValidationError as error:
+        raise ValueError(f'{error.errors()[0]["msg"].removeprefix("Value error, ")}, or "auto"') from None
+
+
+_NUMBER_OR_AUTO = WrapValidator(_one_fault)
+
+
 class Detector(InputModel):
     shape: Literal["flat", "curved"] = "flat"
     columns: Annotated[Count, Field(ge=4)]
     rows: Count
     pixel_u_mm: Length
     pixel_v_mm: Length
-    offset_u_mm: Position = 0.0
+    offset_u_mm: Annotated[Position | Literal["auto"], _NUMBER_OR_AUTO] = 0.0
     offset_v_mm: Position = 0.0
-    roll_deg: Annotated[Number, Field(ge=-45, le=45)] = 0.0
+    roll_deg: Annotated[Annotated[Number, Field(ge=-45, le=45)] | Literal["auto"], _NUMBER_OR_AUTO] = 0.0
     transpose: StrictBool = False
     flip_u: StrictBool = False
     flip_v: StrictBool = False
+
+    @property
+    def unknown(self) -> list[str]:
+        """The keys that are "auto"."""
+        return [key for key in ("offset_u_mm", "roll_deg") if getattr(self, key) == "auto"]
+
+    @property
+    def assumed_offset_u_mm(self) -> float:
+        return 0.0 if self.offset_u_mm == "auto" else self.offset_u_mm
+
+    @property
+    def assumed_roll_deg(self) -> float:
+        return 0.0 if self.roll_deg == "auto" else self.roll_deg
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -51,6 +85,7 @@ class Scanner(InputModel):
 class CircularScan(InputModel):
     kind: Literal["circular"] = "circular"
     arc_deg: Position = 360.0
+    order: Literal["sequential", "any"] = "sequential"
     views: Count | None = None
 
 
@@ -75,11 +110,16 @@ Scan: TypeAlias = Annotated[
 class Signal(InputModel):
     kind: Literal["line_integral", "intensity"] = "line_integral"
     air: Level | None = None
+    saturation: Level | None = Field(
+        None, description="The count at which the detector clips. By default it is recognized."
+    )
+    flats: Literal["latest", "interpolate"] = "latest"
 
     @model_validator(mode="after")
     def _air_needs_intensities(self) -> Self:
-        if self.air is not None and self.kind != "intensity":
-            raise ValueError('air applies to intensities only; add "kind": "intensity"')
+        for key in ("air", "saturation"):
+            if getattr(self, key) is not None and self.kind != "intensity":
+                raise ValueError(f'{key} applies to intensities only; add "kind": "intensity"')
         return self
 
 
@@ -102,11 +142,33 @@ class Volume(InputModel):
     voxel_mm: PerAxis[Length] = PerAxis[Length]()
     center_mm: PerAxis[Position] = PerAxis[Position]()
     start_z_mm: Position | None = None
+    sampling: Literal["point", "mean"] = "point"
 
     @field_validator("voxel_mm", mode="before", json_schema_input_type=PerAxis[Length] | float)
     @classmethod
     def _one_number_is_a_cube(cls, value: object) -> object:
         return value if isinstance(value, dict | PerAxis) else dict.fromkeys("xyz", value)
+
+
+class Overrides(InputModel):
+    """Mends what the scanner sent. Indices are counted for each kind of frame."""
+
+    angles_deg: tuple[Position, ...] | None = Field(None, description="By view, in place of the headers' angles.")
+    angle_scale: Position = 1.0
+    angle_offset_deg: Position = Field(0.0, description="Added after the scale.")
+    views: tuple[Index, Index] | None = Field(None, description="The half-open range to use.")
+    exclude_views: tuple[Index, ...] = ()
+    exclude_flats: tuple[Index, ...] = ()
+    exclude_darks: tuple[Index, ...] = ()
+    swap_bytes: StrictBool = False
+
+    @model_validator(mode="after")
+    def _leaves_something(self) -> Self:
+        if self.views and self.views[0] >= self.views[1]:
+            raise ValueError("views is [first, stop], with first less than stop")
+        if not self.angle_scale:
+            raise ValueError("angle_scale cannot be 0")
+        return self
 
 
 class SessionSpec(InputModel):
@@ -120,6 +182,11 @@ class SessionSpec(InputModel):
     algorithm: AlgorithmName = "auto"
     filter: FilterName = "ram-lak"
     volume: Volume = Volume()
+    overrides: Overrides = Overrides()
+
+    def with_detector(self, values: Mapping[str, float]) -> Self:
+        scanner = self.scanner.model_copy(update={"detector": self.scanner.detector.model_copy(update=values)})
+        return self.model_copy(update={"scanner": scanner})
 
     @model_validator(mode="after")
     def _corrections_fit_the_frame(self) -> Self:

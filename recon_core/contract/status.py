@@ -4,14 +4,10 @@ from typing import Literal, TypeAlias
 
 from pydantic import BaseModel, Field
 
+from recon_core.contract.notices import Notice, ScanWarning
 from recon_core.contract.spec import SessionSpec
 
 State: TypeAlias = Literal["waiting", "acquiring", "finishing", "complete", "failed"]
-
-
-class Notice(BaseModel):
-    code: str
-    message: str
 
 
 class Progress(BaseModel):
@@ -30,7 +26,7 @@ class Status(Progress):
     last_message_at: str | None = Field(description="When the latest message was stored, likewise.")
     connected: bool
     algorithm: str = Field(description="The one in use, also where the spec says `auto`.")
-    warnings: list[Notice]
+    warnings: list[ScanWarning]
     error: Notice | None
     spec: SessionSpec = Field(description="The request, with every default filled in.")
 

@@ -30,8 +30,12 @@ def filled_volume(spec: SessionSpec, cone: ConeGeometry, field_radius_mm: float)
             1 if axis == "z" and cone.rows == 1 else math.ceil(span_mm / voxel[axis] - 1e-6) or 1
         )
         center[axis] = center[axis] or 0.0
-    filled = {"size": size, "voxel_mm": voxel, "center_mm": center, "start_z_mm": given.start_z_mm}
-    volume = validated(Volume, filled, "invalid_spec")
+    filled = {
+        "size": size,
+        "voxel_mm": voxel,
+        "center_mm": center,
+    }
+    volume = validated(Volume, given.model_dump() | filled, "invalid_spec")
     _check_inside_field(grid_of(volume), field_radius_mm, (low_mm, high_mm) if spec.scan.kind == "circular" else None)
     return volume
 

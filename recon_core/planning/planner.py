@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from recon_core.algorithms.registry import choose, needs_long_side
+from recon_core.algorithms.registry import choose, for_any_order, needs_long_side
 from recon_core.algorithms.setup import Setup
-from recon_core.contract.errors import InputError, Warnings
+from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import WIDEST_FAN_DEG, ConeGeometry
+from recon_core.contract.notices import ScanWarning, Warnings, note
 from recon_core.contract.spec import SessionSpec
 from recon_core.contract.validation import validated
 from recon_core.contract.volume import filled_volume, grid_of
@@ -16,6 +17,7 @@ from recon_core.plan import Plan
 from recon_core.preprocess.chain import Chain
 from recon_core.trajectory.coverage import is_about_a_turn
 
+_OVERSHOOT_DEG = 30
 _LEAST_OVERLAP_PIXELS, _GOOD_OVERLAP_PIXELS = 4, 10
 
 
@@ -24,11 +26,17 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
     spec = validated(SessionSpec, request, "invalid_spec")
     cone = Chain(spec, Warnings()).measured_cone
     _check_detector(cone)
+    turns = 1
     if spec.scan.kind == "helical":
+        if unknown := spec.scanner.detector.unknown:
+            raise InputError(
+                "invalid_spec", f'scanner.detector.{unknown[0]}: "auto" needs a circular scan; take the number from one'
+            )
         setup = Setup(cone, 360, spec.scan.feed_mm)
     else:
         step_deg = abs(spec.scan.arc_deg) / max(spec.scan.views - 1, 1) if spec.scan.views else 0
         setup = Setup(cone, spec.scan.arc_deg)
+        turns = max(math.ceil((abs(spec.scan.arc_deg) - _OVERSHOOT_DEG) / 360), 1)
         # A displaced detector has no other way, so it may bridge as wide a gap as a turn that lost views.
         if is_about_a_turn(spec.scan.arc_deg, step_deg) or (setup.is_displaced and abs(spec.scan.arc_deg) >= 345):
             setup = Setup(cone, math.copysign(360, spec.scan.arc_deg))
@@ -39,9 +47,25 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
     algorithm = choose(spec.algorithm, setup)
     radius_mm = cone.reach_mm(cone.long_edge_mm if uses_long_side else cone.short_edge_mm)
     spec = spec.model_copy(update={"volume": filled_volume(spec, cone, radius_mm)})
-    notices = tuple(_notices(setup, uses_long_side, radius_mm, _farthest_mm(spec)))
+    notices = (
+        *(note(*each) for each in _notices(setup, uses_long_side, radius_mm, _farthest_mm(spec))),
+        *_coarseness(spec, cone),
+    )
     cone = Chain(spec, Warnings(), both_edges=not uses_long_side).cone
-    return Plan(spec, algorithm, cone, grid_of(spec.volume), radius_mm, setup.arc_deg, uses_long_side, notices=notices)
+    plan = Plan(
+        spec,
+        algorithm,
+        cone,
+        grid_of(spec.volume),
+        radius_mm,
+        setup.arc_deg,
+        uses_long_side,
+        notices=notices,
+        turns=turns,
+    )
+    if plan.takes_any_order and (live := for_any_order(algorithm)) != algorithm:
+        return replace(plan, algorithm=live, is_stand_in=True)
+    return plan
 
 
 def _farthest_mm(spec: SessionSpec) -> float:
@@ -109,4 +133,16 @@ def _notices(setup: Setup, uses_long_side: bool, radius_mm: float, farthest_mm: 
             f"An arc of {abs(setup.arc_deg):.4g} degrees measures only the voxels between it and its chord: those "
             f"more than {chord_mm:.3g} mm from the axis toward the arc's middle. The others are shaded. All are "
             f"measured from {180 + setup.fan_deg:.1f} degrees on.",
+        )
+
+
+def _coarseness(spec: SessionSpec, cone: ConeGeometry) -> Iterator[ScanWarning]:
+    z_mm, y_mm, x_mm = grid_of(spec.volume).voxel_mm
+    rays = max(max(x_mm, y_mm) / (cone.pixel_u_mm * cone.to_axis), min(z_mm / cone.row_mm, cone.rows))
+    if spec.volume.sampling == "point" and rays > 2.001:
+        yield note(
+            "voxels_coarse",
+            f"A voxel spans {rays:.3g} rays, and holds the value at its center alone, which can miss thin parts and "
+            'keeps all the noise. volume.sampling "mean" averages over it.',
+            {"volume": {"sampling": "mean"}},
         )

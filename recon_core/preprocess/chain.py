@@ -7,8 +7,8 @@ from functools import partial
 from itertools import groupby
 
 from recon_core.checkpoint import Bookmark, CorrectionStates
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import ConeGeometry
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import SessionSpec
 from recon_core.numerics.pool import parallel_map
 from recon_core.preprocess.correction import OWN_GEOMETRY, Correction, Exposure, Setting
@@ -25,7 +25,7 @@ class _Item:
 
 
 class Chain:
-    def __init__(self, spec: SessionSpec, warn: Warn, *, both_edges: bool = True) -> None:
+    def __init__(self, spec: SessionSpec, warn: Warnings, *, both_edges: bool = True) -> None:
         self._detector = spec.scanner.detector
         self._as_sent = self.measured_cone = self.cone = ConeGeometry.of(spec.scanner)
         """Algorithms get views on `cone`, which may be wider than what was measured."""
@@ -34,7 +34,7 @@ class Chain:
             if correction := build(Setting(spec, self.cone, both_edges, warn)):
                 self._corrections.append(correction)
                 self.cone = correction.detector()
-                self.measured_cone = self.measured_cone if correction.adds_pixels else self.cone
+                self.measured_cone = self.measured_cone if correction.keeps_field else self.cone
 
     def correct(self, exposures: Sequence[Exposure]) -> list[View]:
         """In order, without those that cannot be used."""
@@ -61,7 +61,12 @@ class Chain:
         own = {key: value for key in OWN_GEOMETRY if (value := getattr(header, key)) is not None}
         if own or exposure.z_mm:
             cone = replace(cone, source_z_mm=exposure.z_mm, **own)
-        return View(orient(exposure.pixels, self._detector), cone, math.radians((header.angle_deg or 0) % 360))
+        return View(
+            orient(exposure.pixels, self._detector),
+            cone,
+            math.radians((header.angle_deg or 0) % 360),
+            index=header.index,
+        )
 
 
 def _apply_all(corrections: Sequence[Correction], item: _Item) -> _Item | None:

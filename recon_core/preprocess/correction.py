@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import ConeGeometry, Pixels
 from recon_core.contract.messages import ViewHeader
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import SessionSpec
 from recon_core.preprocess.flat_field import FlatField
 from recon_core.view import View
@@ -30,6 +30,14 @@ class Exposure:
     bad_pixels: NDArray[np.bool_] | None = None
     """[row, column], of those that are known not to measure."""
 
+    def has_open_beam(self, spec: SessionSpec) -> bool:
+        """Whether its pixels can be turned into line integrals."""
+        return (
+            spec.signal.kind != "intensity"
+            or self.flat_field.flat is not None
+            or bool(self.header.air or spec.signal.air)
+        )
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -40,7 +48,7 @@ class Setting:
     """The session's detector, as the corrections before this one leave it."""
     both_edges: bool
     """Whether the object should lie within both edges. A displaced detector's short edge is meant to cut it."""
-    warn: Warn
+    warn: Warnings
 
 
 class Correction(ABC):
@@ -48,8 +56,8 @@ class Correction(ABC):
 
     in_order: ClassVar[bool] = False
     """Whether it must see the views one by one, in order. If not, several threads call it at once."""
-    adds_pixels: ClassVar[bool] = False
-    """Whether its detector has pixels that measured nothing, and so widen no field of view."""
+    keeps_field: ClassVar[bool] = False
+    """Whether the field of view and the default voxel follow from the detector before it, and not from its own."""
     state_key: ClassVar[str | None] = None
     """For one that learns from the views, in order: the name under which checkpoints keep its `state`."""
 

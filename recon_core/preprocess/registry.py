@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from recon_core.preprocess.checks.levels import LevelCheck
+from recon_core.preprocess.checks.raw_frames import RawFrameCheck
 from recon_core.preprocess.correction import Correction, Setting
 from recon_core.preprocess.corrections.bad_pixels import BadPixelMask
 from recon_core.preprocess.corrections.binning import PixelBinning
@@ -10,14 +12,10 @@ from recon_core.preprocess.corrections.flux import FluxNormalization
 from recon_core.preprocess.corrections.hardening import Linearization
 from recon_core.preprocess.corrections.line_integrals import LineIntegrals
 from recon_core.preprocess.corrections.outliers import OutlierFilter
-from recon_core.preprocess.corrections.plausibility import Plausibility
 from recon_core.preprocess.corrections.rectification import Rectification
 from recon_core.preprocess.corrections.rings import RingFilter
 from recon_core.preprocess.corrections.truncation import TruncationExtension
-
-
-def _always(correction: Callable[[Setting], Correction]) -> Callable[[Setting], Correction | None]:
-    return correction
+from recon_core.preprocess.corrections.voxel_mean import VoxelMean
 
 
 def _if_named(key: str, correction: Callable[[Setting, Any], Correction]) -> Callable[[Setting], Correction | None]:
@@ -25,15 +23,17 @@ def _if_named(key: str, correction: Callable[[Setting, Any], Correction]) -> Cal
     return lambda setting: correction(setting, options) if (options := getattr(setting.spec.corrections, key)) else None
 
 
-CORRECTIONS = (
+CORRECTIONS: tuple[Callable[[Setting], Correction | None], ...] = (
     _if_named("bad_pixels", BadPixelMask),
-    _always(LineIntegrals),
+    RawFrameCheck,
+    LineIntegrals,
     _if_named("outliers", OutlierFilter),
     _if_named("flux", FluxNormalization),
-    _always(Plausibility),
+    LevelCheck,
     _if_named("rings", RingFilter),
     _if_named("beam_hardening", Linearization),
-    _always(Rectification),
+    Rectification,
     _if_named("binning", PixelBinning),
+    lambda setting: VoxelMean(setting) if setting.spec.volume.sampling == "mean" else None,
     _if_named("row_extension", TruncationExtension),
 )

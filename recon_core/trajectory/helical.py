@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon_core.checkpoint import Bookmark
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import TURN, ConeGeometry, Image
-from recon_core.trajectory.coverage import Coverage
+from recon_core.contract.notices import Warnings
 from recon_core.trajectory.gaps import GapWatch
 from recon_core.trajectory.smoothing import local_parabolas
 from recon_core.view import View
@@ -40,25 +39,19 @@ class Stretch:
 
 
 class Helix:
-    def __init__(self, warn: Warn, cone: ConeGeometry, feed_mm: float) -> None:
+    def __init__(self, warn: Warnings, cone: ConeGeometry, feed_mm: float) -> None:
         self.sense = 0
         self._warn, self._cone, self._feed_mm = warn, cone, abs(feed_mm)
         self._gaps = GapWatch(warn)
         self._opening: list[View] = []
         self._run: list[View] = []
         self._emitted = 0
-        self._latest_rad = self._start_rad = self._last_step_rad = 0.0
+        self._latest_rad = self._last_step_rad = 0.0
         self._half_turn: deque[HelixView] = deque()
-        self._views = self._unused = 0
+        self._unused = 0
         self._fastest_mm = 0.0
 
-    @property
-    def coverage(self) -> Coverage:
-        arc_deg = math.degrees(self._latest_rad - self._start_rad)
-        return Coverage(arc_deg, abs(arc_deg) / max(self._views - 1, 1), self._views)
-
     def add(self, views: Sequence[View], *, is_last: bool = False) -> Iterator[Stretch]:
-        self._views += len(views)
         for view in self._once_sense_is_known(views, is_last):
             ahead = (self.sense * (view.angle_rad - self._latest_rad) + _BACKWARD_RAD) % TURN - _BACKWARD_RAD
             if ahead < _LEAST_STEP_RAD and self._run:
@@ -96,7 +89,7 @@ class Helix:
         if not turned or (clear is None and len(turned) < 256 and not is_last):
             return []
         self.sense = 1 if (clear or turned[-1]) >= 0 else -1
-        self._start_rad = self._latest_rad = first_rad
+        self._latest_rad = first_rad
         opening, self._opening = self._opening, []
         return opening
 

@@ -4,14 +4,14 @@ from bisect import bisect_left
 from collections import deque
 from statistics import median
 
-from recon_core.contract.errors import Warn
+from recon_core.contract.notices import Warnings
 
 _KEPT_BEHIND = 8  # samples, for views whose times jitter
 _LONG_WAIT_S = 0.5
 
 
 class TableTrack:
-    def __init__(self, warn: Warn, row_mm: float) -> None:
+    def __init__(self, warn: Warnings, row_mm: float) -> None:
         self._warn, self._row_mm = warn, row_mm
         self._samples: deque[tuple[float, float]] = deque()
         self._intervals_s: deque[float] = deque(maxlen=9)

@@ -42,6 +42,7 @@ class Result:
     grid: VolumeGeometry
     warnings: dict
     algorithm: str
+    is_invalid: bool
 
     def error_hu(self, phantom=HEAD, z_mm=None, margin_mm=6.0, where=True):
         """Root-mean-square, away from edges, in the slice nearest z_mm or in all."""
@@ -61,7 +62,8 @@ def finished(reconstruction):
         volume = reconstruction.finish()
     assert np.isfinite(volume).all()
     grid = VolumeGeometry(volume.shape, grid_of(reconstruction.spec.volume).voxel_mm, reconstruction.first_voxel_mm)
-    return Result(volume, grid, reconstruction.warnings, reconstruction.algorithm)
+    said = {code: text for code, text in reconstruction.warnings.items() if code != "voxels_coarse"}  # most here are
+    return Result(volume, grid, said, reconstruction.algorithm, reconstruction.is_invalid)
 
 
 def reconstruct(spec, angles=TURN, views=None, phantom=HEAD, own=lambda angle: {}):

@@ -15,6 +15,8 @@ from recon_core.contract.errors import InputError
 from recon_core.contract.patching import merged
 from recon_core.contract.validation import InputModel, Position, validated
 
+_WIDEST_STEP_DEG = 30
+
 
 @dataclass(frozen=True)
 class ScanFiles:
@@ -64,7 +66,12 @@ class Description:
         found: dict[str, Any] = {"views": views}
         if scan.get("kind", "circular") == "circular":
             angles = np.unwrap([self.fields_of(n)["angle_deg"] for n in range(views)], period=360)
-            if abs(angles[-1] - angles[0]) > 90:  # otherwise the service says what is wrong with them
+            steps = np.diff(angles)
+            if views > 24 and np.median(np.abs(steps)) > _WIDEST_STEP_DEG:
+                found["order"] = "any"
+            elif not (steps.min(initial=0) > -1 or steps.max(initial=0) < 1):
+                pass  # the service sorts them, and finds their arc
+            elif abs(angles[-1] - angles[0]) > 90:  # otherwise the service says what is wrong with them
                 found["arc_deg"] = float(angles[-1] - angles[0])
         return self.spec | {"scan": found | scan}
 

@@ -2,21 +2,23 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from typing import ClassVar
 
+import numpy as np
+
 from recon_core.algorithms.base import Algorithm, Revision
-from recon_core.algorithms.circular.review import review
+from recon_core.algorithms.circular.review import SourcePath, review
 from recon_core.algorithms.memory import slice_floats
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image, Region
+from recon_core.contract.notices import Warnings
 from recon_core.numerics.pool import parallel_map
 from recon_core.plan import Plan
 from recon_core.projectors.field_of_view import FieldOfView
 from recon_core.projectors.protocols import Backend
-from recon_core.trajectory.circular import Orbit
-from recon_core.trajectory.coverage import Coverage, closes_turn
+from recon_core.trajectory.circular import LooseOrbit, Orbit
+from recon_core.trajectory.coverage import REPEAT_RAD
 from recon_core.view import View, ViewTriplet
 
 _PADDING_SLICES = 15  # a back end may round a column up to whole vectors
@@ -28,17 +30,30 @@ class CircularAlgorithm(Algorithm):
     serves_any_closed_orbit: ClassVar[bool] = False
     """Whether it is exact in the plane of a full turn whose radius varies."""
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         sense = 1 if plan.arc_deg > 0 else -1
-        self.orbit = Orbit(warn, sense, closes=plan.is_full_turn, sense_is_known=plan.is_second_pass)
+        # Where views interleave, the steps in which they came say nothing about gaps.
+        watcher = Warnings() if plan.turns > 1 or plan.is_interleaved else warn
+        # Within this, the field's edge moves by half a pixel.
+        repeat_rad = (
+            min(1 / plan.cone.columns, self.arc_rad / (plan.spec.scan.views or 1) / 2) if plan.is_interleaved else 0
+        )
+        self.orbit = (LooseOrbit if plan.takes_any_order else Orbit)(
+            watcher,
+            sense,
+            turns=plan.turns if plan.is_full_turn else 0,
+            sense_is_known=plan.is_second_pass,
+            repeat_rad=max(repeat_rad, REPEAT_RAD),
+        )
+        self._stops: list[tuple[int, float, float]] = []
         self.field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm)
         self.backprojector = backend.cone_beam(self.field, self.distance_power)
         self._planned_voxels = self.field.voxels
         self.reach_mm = min(plan.field_radius_mm, float(plan.grid.radii_mm.max()))
         """Of what is backprojected, from the axis."""
         self._half_turns = 0.0
-        self._is_whole = self._finished = False
+        self._whole_scans, self._finished = 0, False
         self._first_table_mm: float | None = None
 
     @classmethod
@@ -69,32 +84,44 @@ class CircularAlgorithm(Algorithm):
         return self.orbit.start_rad - (self.arc_rad if self.orbit.sense < 0 else 0)
 
     def add(self, views: Sequence[View]) -> None:
+        self._stops += [(view.index, view.angle_rad, view.cone.source_axis_mm) for view in views]
         self._narrow_field(views)
         self.backproject([triplet for view in self.aligned(views) if (triplet := self.orbit.add(view))])
 
-    def finish(self) -> Coverage:
-        coverage = self.orbit.coverage
-        closed = self.plan.is_full_turn and closes_turn(coverage)
-        self.backproject(self.orbit.finish(close=closed), is_last=True)
-        self._is_whole = closed if self.plan.is_full_turn else abs(coverage.arc_deg) > 0.9 * abs(self.plan.arc_deg)
+    def finish(self) -> None:
+        plan, orbit = self.plan, self.orbit
+        turns = (1 if plan.is_second_pass else orbit.whole_turns) if plan.is_full_turn else 0
+        self.backproject(orbit.finish(turns=turns), is_last=True)
+        self._whole_scans = turns if plan.is_full_turn else int(orbit.turned_deg > 0.9 * abs(plan.arc_deg))
         if (kept := self.field.voxels) < 0.5 * self._planned_voxels:
             self.warn(
                 "field_narrowed",
                 f"With the geometry that single views gave, only {kept / self._planned_voxels:.0%} of the planned "
                 "field of view was always on the detector. The rest is 0.",
+                is_invalid=True,
             )
         self._finished, self.final_slices = True, (0, self.grid.shape[0])
         self.revision += 1
-        return coverage
 
     def note_table(self, position_mm: float) -> None:
         if self._first_table_mm is None:
             self._first_table_mm = position_mm
         elif abs(position_mm - self._first_table_mm) > self.grid.voxel_mm[0]:
-            self.warn("table_moved", 'The table moved, which a circular scan ignores. Should scan.kind be "helical"?')
+            self.warn(
+                "table_moved",
+                'The table moved, which a circular scan ignores. Should scan.kind be "helical"?',
+                is_invalid=True,
+            )
 
-    def review(self, coverage: Coverage) -> Revision | None:
-        return review(self.plan, coverage, self.warn, serves_any_closed_orbit=self.serves_any_closed_orbit)
+    def review(self, left_out: Collection[int]) -> Revision | None:
+        kept = [
+            (*stop, fate) for stop, fate in zip(self._stops, self.orbit.fates, strict=True) if stop[0] not in left_out
+        ]
+        indices, angles_rad, radii_mm, fates = (np.array(column) for column in zip(*kept, strict=True))
+        path = SourcePath(
+            indices, angles_rad, radii_mm, fates, is_closed=bool(self._whole_scans), had_bad_views=bool(left_out)
+        )
+        return review(self.plan, path, self.warn, serves_any_closed_orbit=self.serves_any_closed_orbit)
 
     def read(self, region: Region) -> Image:
         with nullcontext() if self._finished else self.lock:  # a finished volume is read by many threads at once
@@ -106,7 +133,7 @@ class CircularAlgorithm(Algorithm):
     @property
     def scale(self) -> float:
         """Brings a partial volume's gray values near the final ones."""
-        return 1.0 if self._is_whole else 1 / max(self._half_turns, 1e-4)
+        return 1 / (self._whole_scans or max(self._half_turns, 1e-4))
 
     def backproject(self, triplets: Sequence[ViewTriplet], *, is_last: bool = False) -> None:
         pixels = self.plan.cone.rows * self.plan.cone.columns

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from recon_core.algorithms.circular.differentiated import Differentiated
 from recon_core.algorithms.circular.missing_side import MissingSide, measured_share
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import TURN, Image, Region
+from recon_core.contract.notices import Warnings
 from recon_core.filtering.derivative import derivative, midpoints
 from recon_core.filtering.hilbert import hilbert_along_rows
 from recon_core.filtering.redundancy import overlap_position, wang
@@ -24,7 +24,7 @@ class Displaced(Differentiated):
     It follows the split in `displaced_flip`, with the opposite ray at t + pi - 2 fan.
     """
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         self._missing_side = MissingSide(plan.grid, plan.cone, plan.field_radius_mm, backend)
         self.reach_mm += self._missing_side.margin_mm

@@ -1,57 +1,168 @@
-"""Compares what a scan covered with what it announced."""
+"""Compares what a scan covered with what it announced, and with what the pass made of it."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
 
 from recon_core.algorithms.base import Revision
-from recon_core.contract.errors import Warn
+from recon_core.contract.geometry import TURN, Floats
+from recon_core.contract.notices import ScanWarning, Warnings, invalid, note
 from recon_core.contract.spec import CircularScan
 from recon_core.plan import Plan
-from recon_core.trajectory.coverage import Coverage, closes_turn, is_about_a_turn
+from recon_core.trajectory.circular import Fate
+from recon_core.trajectory.coverage import Coverage, is_about_a_turn
+from recon_core.trajectory.gaps import jitter_of
 
 _ROUND_ENOUGH = 0.02  # the source distance's spread, over its mean
+_EVEN_ENOUGH = 0.05
+_WASTED_SHARE = 0.1
+_WIDEST_STEP_DEG = 30
 
 
-def review(plan: Plan, coverage: Coverage, warn: Warn, *, serves_any_closed_orbit: bool) -> Revision | None:
-    covered_deg = abs(coverage.arc_deg)
-    fits_radians = abs(covered_deg / math.radians(abs(plan.arc_deg)) - 1) < 0.1 and coverage.views >= 12
-    if fits_radians or (2.8 < covered_deg < 13 and covered_deg / coverage.views < 0.1):
-        warn(
-            "angles_in_radians",
-            f"The angles span only {covered_deg:.3g} of the {abs(plan.arc_deg):g} degrees announced, so the volume is "
-            "not valid. They look like radians; angle_deg takes degrees.",
+@dataclass(frozen=True)
+class SourcePath:
+    """Each array is by view, in the order in which they came."""
+
+    indices: NDArray[np.int64]
+    angles_rad: Floats
+    radii_mm: Floats
+    fates: NDArray[np.int64]
+    is_closed: bool
+    """Whether the pass ended on whole turns, or on its whole arc."""
+    had_bad_views: bool
+
+    @cached_property
+    def steps_rad(self) -> Floats:
+        return np.asarray(np.diff(np.unwrap(self.angles_rad)))
+
+    @property
+    def is_leaping(self) -> bool:
+        return len(self.steps_rad) > 12 and math.degrees(np.median(np.abs(self.steps_rad))) > _WIDEST_STEP_DEG
+
+    @property
+    def radius_spread(self) -> float:
+        return float(2 * np.ptp(self.radii_mm) / (self.radii_mm.max() + self.radii_mm.min()))
+
+
+def review(plan: Plan, path: SourcePath, warn: Warnings, *, serves_any_closed_orbit: bool) -> Revision | None:
+    coverage = Coverage.of(path.angles_rad, -1 if path.steps_rad.sum() < 0 else 1)
+    if _are_radians(plan, coverage):
+        warn.add(
+            radians_warning(
+                plan, f"The angles span only {coverage.arc_deg:.3g} of the {abs(plan.arc_deg):g} degrees announced"
+            )
         )
         return None
-    if not plan.is_second_pass and (arc_deg := _true_arc_deg(plan, coverage)) is not None:
-        found = f"The scan covered {covered_deg:.4g} of the {abs(plan.arc_deg):g} degrees announced"
-        notice = "scan_off_plan", f"{found}, so it was reconstructed again with an arc_deg of {arc_deg:.6g}."
-        return Revision(_scan(coverage, arc_deg), notice, ("arc_too_short", f"{found}, so the volume is not valid"))
-    if coverage.radius_spread > _ROUND_ENOUGH and not (serves_any_closed_orbit and plan.is_full_turn):
-        found = (
-            f"The source's distance varied by {coverage.radius_spread:.1%}, and only fdk on a full turn is exact then."
+    is_turn, is_on_plan = _what_it_was(plan, coverage, path)
+    if plan.takes_any_order or plan.turns > 1 or plan.is_interleaved:
+        coverage.warn_of_gaps(warn, is_turn=is_turn)
+    is_round = path.radius_spread <= _ROUND_ENOUGH
+    not_round = f"The source's distance varied by {path.radius_spread:.1%}, and only fdk on a full turn is exact then."
+    is_shaded = not (is_round or (serves_any_closed_orbit and plan.is_full_turn))
+    if is_shaded:
+        warn("orbit_not_circular", f"{not_round} Expect some shading.")
+    if plan.is_second_pass:
+        return None
+    lacks_views = _lacks_views(path, coverage)
+    _name_unused(plan, path, warn, were_needed=lacks_views)
+    arc_deg = coverage.sense * (360 if is_turn else coverage.arc_deg)
+    found = f"The scan covered {coverage.arc_deg:.4g} of the {abs(plan.arc_deg):g} degrees announced"
+    if not is_on_plan:
+        notice = note("scan_off_plan", f"{found}, so it was reconstructed again with an arc_deg of {arc_deg:.6g}.")
+    elif lacks_views:
+        text = (
+            "The angles did not advance in one direction, so the views were sorted and reconstructed again. With "
+            'scan.order "any", the live volume has them all.'
         )
-        if plan.is_full_turn and plan.spec.algorithm == "auto":
-            notice = "orbit_not_circular", f"{found} The scan was reconstructed again with it."
-            turn = _scan(coverage, math.copysign(360, coverage.arc_deg))
-            return Revision(turn, notice, ("orbit_not_circular", f"{found} Expect some shading"), is_round=False)
-        warn("orbit_not_circular", f"{found} Expect some shading.")
-    return None
-
-
-def _true_arc_deg(plan: Plan, coverage: Coverage) -> float | None:
-    """None if the scan kept to its plan."""
-    turn_deg = math.copysign(360, coverage.arc_deg)
-    if plan.is_full_turn:
-        if not closes_turn(coverage):
-            return coverage.arc_deg
-        return turn_deg if coverage.went_astray else None
-    on_plan = (
-        abs(abs(coverage.arc_deg) - abs(plan.arc_deg)) <= max(coverage.step_deg / 2, 0.1) and not coverage.went_astray
+        notice = note("scan_off_plan", text)
+    elif is_shaded and plan.is_full_turn and plan.spec.algorithm == "auto":
+        notice = note("orbit_not_circular", f"{not_round} The scan was reconstructed again with it.")
+    elif path.had_bad_views or _is_only_a_preview(plan, path, coverage):
+        notice = None
+    else:
+        return None
+    return Revision(
+        CircularScan(arc_deg=arc_deg, views=len(coverage.steps_rad) + 1),
+        tuple(path.indices[_from_first_view(coverage) if is_turn else coverage.order].tolist()),
+        notice,
+        invalid("arc_too_short", f"{found}, so the volume is not valid"),
+        is_round=is_round,
+        is_interleaved=lacks_views or plan.takes_any_order or plan.turns > 1,
+        is_off_plan=not is_on_plan,
     )
-    if is_about_a_turn(coverage.arc_deg, coverage.step_deg) and not (on_plan and plan.spec.algorithm != "auto"):
-        return turn_deg
-    return None if on_plan else coverage.arc_deg
 
 
-def _scan(coverage: Coverage, arc_deg: float) -> CircularScan:
-    views = round(abs(coverage.arc_deg) / coverage.step_deg) + 1 if coverage.step_deg else None
-    return CircularScan(arc_deg=arc_deg, views=views)
+def radians_warning(plan: Plan, found: str) -> ScanWarning:
+    patch = {"overrides": {"angle_scale": math.degrees(plan.spec.overrides.angle_scale)}}
+    text = f"{found}, so the volume is not valid. They look like radians; angle_deg takes degrees."
+    return invalid("angles_in_radians", text, patch)
+
+
+def _are_radians(plan: Plan, coverage: Coverage) -> bool:
+    views = len(coverage.order)
+    fits = any(abs(coverage.arc_deg / math.radians(abs(plan.arc_deg) * turns) - 1) < 0.1 for turns in (1, plan.turns))
+    return (fits and views >= 12) or (2.8 < coverage.arc_deg < 13 and coverage.arc_deg / views < 0.1)
+
+
+def _what_it_was(plan: Plan, coverage: Coverage, path: SourcePath) -> tuple[bool, bool]:
+    """Whether it is a full turn, and whether that or its arc is what was announced."""
+    if plan.is_full_turn:
+        return coverage.closes_turn, coverage.closes_turn
+    step_deg, jitter_deg = coverage.step_deg, math.degrees(jitter_of(path.steps_rad.tolist()))
+    slack_deg = 15 if plan.takes_any_order else max(step_deg / 2, 0.1, min(4 * jitter_deg, step_deg))
+    is_on_plan = abs(coverage.arc_deg - abs(plan.arc_deg)) <= slack_deg
+    if is_about_a_turn(coverage.arc_deg, step_deg) and not (is_on_plan and plan.spec.algorithm != "auto"):
+        return True, False
+    return False, is_on_plan
+
+
+def _lacks_views(path: SourcePath, coverage: Coverage) -> bool:
+    """Whether views without weight lie at angles of their own, or are too many to waste."""
+    unused = np.isin(path.fates, (Fate.BACKWARD, Fate.PAST_THE_END))
+    if not unused.any():
+        return False
+    used = np.sort(path.angles_rad[path.fates == Fate.USED] % TURN)
+    if len(used) < 3 or np.count_nonzero(path.fates == Fate.BACKWARD) > _WASTED_SHARE * len(path.fates):
+        return True
+    around, angles = np.r_[used[-1] - TURN, used, used[0] + TURN], path.angles_rad[unused] % TURN
+    after = np.searchsorted(around, angles)
+    nearest = np.minimum(around[after] - angles, angles - around[after - 1])
+    step_rad = float(np.median(np.diff(used)))
+    # An encoder's noise sends a view back now and then, and leaves no gap for that.
+    is_own = nearest > max(step_rad / 4, 3 * min(jitter_of(np.diff(used).tolist()), step_rad / 2))
+    return path.is_leaping or bool(np.count_nonzero(is_own) > len(used) // 100)
+
+
+def _name_unused(plan: Plan, path: SourcePath, warn: Warnings, *, were_needed: bool) -> None:
+    past, backward = (int(np.count_nonzero(path.fates == fate)) for fate in (Fate.PAST_THE_END, Fate.BACKWARD))
+    if past and not path.is_leaping:
+        arc_deg = math.copysign(360 * math.ceil(abs(path.steps_rad.sum()) / TURN - 1 / 12), path.steps_rad.sum())
+        what = "had no weight until a second pass" if were_needed else "were given no weight"
+        text = (
+            f"{past} view(s) came after the turn that was announced, and {what}. Announce several turns with "
+            "scan.arc_deg."
+        )
+        warn("views_unused", text, patch={"scan": {"arc_deg": arc_deg}})
+    elif backward > len(path.fates) // 100 and not were_needed:
+        text = (
+            f"{backward} view(s) went back over angles that were covered, and were given no weight. Set scan.order to "
+            '"any" to use them.'
+        )
+        warn("views_unused", text, patch={"scan": {"order": "any"}})
+
+
+def _is_only_a_preview(plan: Plan, path: SourcePath, coverage: Coverage) -> bool:
+    """Whether a scan that did as it announced still needs its views sorted."""
+    if plan.takes_any_order:
+        return (
+            plan.is_stand_in or not plan.is_full_turn or path.radius_spread > 1e-6 or coverage.unevenness > _EVEN_ENOUGH
+        )
+    return plan.is_full_turn and (not path.is_closed or (plan.turns > 1 and path.is_leaping))
+
+
+def _from_first_view(coverage: Coverage) -> NDArray[np.intp]:
+    """A closed turn may start anywhere, and a file is read best from its start."""
+    return np.roll(coverage.order, -int(coverage.order.argmin()))

@@ -12,15 +12,15 @@ from recon_core.algorithms.alignment import on_detector_of
 from recon_core.algorithms.base import Algorithm
 from recon_core.algorithms.helical.final_slices import FinalSlices
 from recon_core.checkpoint import Bookmark, RestartPoint, SliceProgress
-from recon_core.contract.errors import InputError, Warn
-from recon_core.contract.geometry import Image, Region
+from recon_core.contract.geometry import TURN, Image, Region
+from recon_core.contract.notices import Warnings
 from recon_core.plan import Plan
 from recon_core.projectors.protocols import Backend
-from recon_core.trajectory.coverage import Coverage
+from recon_core.trajectory.dense_views import DenseViews
 from recon_core.trajectory.helical import SMOOTHING_RAD, Helix, HelixView
 from recon_core.view import View
 
-_MOST_VIEWS_PER_TURN = 20_000
+_STEADY_VIEWS = 16
 WAITING_SLICES = 64 + 16
 """Final ones in memory: a slab on its way to disk, and those made meanwhile."""
 
@@ -33,11 +33,12 @@ class HelicalAlgorithm(Algorithm):
     memory_rad: float
     """A slice owes nothing to views over `memory_rad` before the table first came within `memory_mm` of it."""
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         first_z_mm = plan.spec.volume.start_z_mm if plan.is_open else plan.grid.first_mm[0]
         self.slices = FinalSlices(plan.grid, plan.is_open, SliceProgress(first_z_mm, direction=int(plan.is_open)))
         self.helix = Helix(warn, plan.cone, plan.feed_mm)
+        self._dense = DenseViews(plan.cone, plan.feed_mm)
         self._opening: list[HelixView] = []
         self._start_mm: float | None = None
         self._farthest_mm = -math.inf
@@ -70,7 +71,7 @@ class HelicalAlgorithm(Algorithm):
     def add(self, views: Sequence[View]) -> None:
         self._add(views, is_last=False)
 
-    def finish(self) -> Coverage:
+    def finish(self) -> None:
         self._add([], is_last=True)
         progress = self.slices.progress
         progress.direction = progress.direction or 1
@@ -87,8 +88,8 @@ class HelicalAlgorithm(Algorithm):
                 "slices_uncovered",
                 "The scan covered no slice of the volume. A slice needs over half a turn of views around it, with "
                 "angles in degrees and table positions within the volume.",
+                is_invalid=True,
             )
-        return self.helix.coverage
 
     def read(self, region: Region) -> Image:
         with self.lock:
@@ -109,7 +110,8 @@ class HelicalAlgorithm(Algorithm):
         planned = self.plan.cone
         if any(abs(view.cone.source_axis_mm / planned.source_axis_mm - 1) > 0.005 for view in views):
             self.warn("orbit_not_circular", "The source's distance varies, which a helical scan ignores. Expect blur.")
-        for stretch in self.helix.add([on_detector_of(planned, view) for view in views], is_last=is_last):
+        views = self._dense.add([on_detector_of(planned, view) for view in views], is_last=is_last)
+        for stretch in self.helix.add(views, is_last=is_last):
             ready = self._once_step_is_known(stretch.views, stretch.ends_run)
             for view in ready:
                 self._follow(view)
@@ -125,23 +127,23 @@ class HelicalAlgorithm(Algorithm):
             self._publish()
 
     def _once_step_is_known(self, views: list[HelixView], ends_run: bool) -> list[HelixView]:
+        """The step that counts is the one at which the gantry stays, or else the one after its first turn."""
         if self.slices.progress.step_rad:
             return views
-        self._opening += views
-        opening = self._opening[:16]
-        if len(opening) < 16 and not ends_run:
-            return []
-        views, self._opening = self._opening, []
-        if len(opening) < 2:
-            return []
-        step_rad = median(abs(late.angle_rad - early.angle_rad) for early, late in pairwise(opening))
-        if step_rad < math.tau / _MOST_VIEWS_PER_TURN:
-            raise InputError(
-                "angles_in_radians",
-                f"views are only {math.degrees(step_rad):.2g} degrees apart; angle_deg takes degrees, not radians",
-            )
-        self.slices.progress.step_rad = step_rad
-        return views
+        opening, known = self._opening + views, 0.0
+        angles_rad = [view.angle_rad for view in opening]
+        for count in range((len(self._opening) // _STEADY_VIEWS + 1) * _STEADY_VIEWS, len(opening) + 1, _STEADY_VIEWS):
+            early, late = (_usual_step(angles_rad[count * part // 4 : count * (part + 1) // 4]) for part in (2, 3))
+            if (abs(late - early) < 0.02 * late and late > 1.5 * self._dense.bin_rad) or abs(
+                angles_rad[count - 1] - angles_rad[0]
+            ) > TURN:
+                known = _usual_step(angles_rad[count - _STEADY_VIEWS : count])
+                break
+        if not known and ends_run and len(opening) > 1:
+            known = _usual_step(angles_rad[-_STEADY_VIEWS:])
+        self.slices.progress.step_rad = known
+        self._opening = [] if known or ends_run else opening
+        return opening if known else []
 
     def _follow(self, view: HelixView) -> None:
         progress, cone = self.slices.progress, self.plan.cone
@@ -181,5 +183,11 @@ class HelicalAlgorithm(Algorithm):
         published = self.slices.grid, (final.start, final.stop)
         self.revision += published != (self.grid, self.final_slices)
         self.grid, self.final_slices = published
-        if self.slices.progress.uncovered:
-            self.warn("slices_uncovered", self.slices.describe_uncovered())
+        # An open volume starts and ends with the table, so its ends are short of half a turn by their nature.
+        run_in = math.ceil((self.plan.cone.height_mm + abs(self.plan.feed_mm)) / self.grid.voxel_mm[0]) + 1
+        if text := self.slices.describe_uncovered(run_in if self.slices.is_open else 0):
+            self.warn("slices_uncovered", text, is_invalid=self.slices.has_hole)
+
+
+def _usual_step(angles_rad: Sequence[float]) -> float:
+    return median(abs(late - early) for early, late in pairwise(angles_rad))

@@ -88,7 +88,15 @@ class FinalSlices:
         uncovered = [(first, min(stop, done)) for first, stop in self.progress.uncovered if first < done]
         return replace(self.progress, done=done, uncovered=uncovered)
 
-    def describe_uncovered(self) -> str:
+    @property
+    def has_hole(self) -> bool:
+        """Whether uncovered slices lie between covered ones."""
+        return any(first and stop < self.progress.done for first, stop in self.progress.uncovered)
+
+    def describe_uncovered(self, run_in: int) -> str:
+        """Empty if there are none, but for up to `run_in` at each end."""
+        if not self.has_hole and all(stop - first <= run_in for first, stop in self.progress.uncovered):
+            return ""
         ranges = sorted((self.indices(*span) for span in self.progress.uncovered), key=lambda span: span.start)
         named = [f"{span[0]} to {span[-1]}" if len(span) > 1 else f"{span[0]}" for span in ranges[:_RANGES_NAMED]]
         more = f" and {len(ranges) - _RANGES_NAMED} more ranges" if ranges[_RANGES_NAMED:] else ""

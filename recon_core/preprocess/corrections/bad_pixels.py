@@ -24,7 +24,8 @@ class BadPixelMask(Correction):
         self._latest: tuple[FlatField, NDArray[np.bool_]] | None = None
 
     def apply(self, view: View, exposure: Exposure) -> View:
-        if not self._latest or self._latest[0] is not exposure.flat_field:
+        now, then = exposure.flat_field, self._latest and self._latest[0]
+        if not (self._latest and then and then.dark is now.dark and then.flat is now.flat):
             self._latest = exposure.flat_field, _mask(self._wanted, self.spec.scanner.detector, exposure.flat_field)
         exposure.bad_pixels = self._latest[1]
         return view

@@ -21,6 +21,9 @@ class PixelBinning(Correction):
         return _binned_cone(self.setting.cone, self._wanted)
 
     def apply(self, view: View, exposure: Exposure) -> View:
+        return self.binned(view)
+
+    def binned(self, view: View) -> View:
         cone = _binned_cone(view.cone, self._wanted)
         across, down = round(cone.pixel_u_mm / view.cone.pixel_u_mm), round(cone.pixel_v_mm / view.cone.pixel_v_mm)
         by_row = view.values[: cone.rows * down].reshape(cone.rows, down, -1).sum(axis=1)

@@ -39,8 +39,9 @@ def _air_reading(
         return float(np.median(as_sent[slice(*region.rows), slice(*region.columns)]))
     if air is None or spec.signal.kind != "intensity":
         return None
-    if flat_field.flat is None:
+    darks, flats = flat_field.levels()
+    if flats is None:
         return 0.0  # the view's air was its open beam already
-    dark = 0.0 if flat_field.dark is None else float(np.nanmean(flat_field.dark))
-    during_flats = (spec.signal.air or float(np.nanmean(flat_field.flat))) - dark
+    dark = 0.0 if darks is None else float(np.nanmean(darks))
+    during_flats = (spec.signal.air or float(np.nanmean(flats))) - dark
     return math.log(during_flats / (air - dark)) if air > dark and during_flats > 0 else None

@@ -1,40 +1,54 @@
 """From frames as sent to line integrals."""
 
+import math
 import threading
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from numpy.typing import NDArray
 
-from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Image, Pixels
 from recon_core.contract.spec import SessionSpec
+from recon_core.numerics.compiler import kernel
+from recon_core.preprocess.clipping import clipping_level, wide_parts
 from recon_core.preprocess.correction import Correction, Exposure, Setting
-from recon_core.preprocess.flat_field import FlatField
 from recon_core.preprocess.inpainting import inpaint
 from recon_core.view import View
 
 _LARGEST_LINE_INTEGRAL = 1e9  # beyond this a value is a fault, and could overflow in the filter
 _BRIGHTER_THAN_AIR = -0.02
 _LONGEST_HOT_RUN = 3
+_NO_BEAM = math.log(1000)
+"""A frame that has zero counts, and next to no pixel with a line integral under this, saw no beam."""
+_UNCOUNTED_FLOOR = 1e-5
+"""For frames that are scaled and not counts: the least transmission that a detector tells from none."""
+
+
+@dataclass
+class _Faults:
+    mended: int = 0
+    starved: int = 0
 
 
 class LineIntegrals(Correction):
-    """g = ln((flat - dark) / (frame - dark)), as a new float32 [row, column]. Pixels that give none are filled in."""
+    """g = ln((flat - dark) / (frame - dark)), as a new float32 [row, column].
+
+    A dead or hot pixel is filled in. A starved one, which no photon reached, is taken to have counted one.
+    """
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._pixels = self._mended_views = self._lost_views = self._latest_lost = 0
+        self._lost_views = self._latest_lost = 0
+        self._pixels, self._views = _Faults(), _Faults()
         self._counting = threading.Lock()
 
     def apply(self, view: View, exposure: Exposure) -> View | None:
-        values, faulty_pixels = _line_integrals(view.values, self.spec, exposure)
+        values, faults = _line_integrals(view.values, self.spec, exposure)
         with self._counting:
             if values is None:
                 self._count_lost(exposure.header.index)
                 return None
-            if faulty_pixels:
-                self._count_mended(faulty_pixels)
+            self._count(faults)
         return replace(view, values=values)
 
     def _count_lost(self, index: int) -> None:
@@ -45,59 +59,100 @@ class LineIntegrals(Correction):
             "were left out. Was the beam off, or is the flat no brighter than the dark?",
         )
 
-    def _count_mended(self, pixels: int) -> None:
-        self._pixels += pixels
-        self._mended_views += 1
-        self.warn(
-            "pixels_mended",
-            f"{self._pixels} pixel(s) in {self._mended_views} view(s) were zero, negative, saturated or not "
-            "finite. They were filled in from their neighbors; wide saturated areas were kept as read.",
-        )
+    def _count(self, faults: _Faults) -> None:
+        pixels, views = self._pixels, self._views
+        if faults.mended:
+            pixels.mended, views.mended = pixels.mended + faults.mended, views.mended + 1
+            self.warn(
+                "pixels_mended",
+                f"{pixels.mended} pixel(s) in {views.mended} view(s) were dead, hot or not finite. They were filled in "
+                "from their neighbors.",
+            )
+        if faults.starved:
+            pixels.starved, views.starved = pixels.starved + faults.starved, views.starved + 1
+            self.warn(
+                "pixels_starved",
+                f"No photon reached {pixels.starved} pixel(s) in {views.starved} view(s). Each was taken to have "
+                "counted "
+                "one, so what blocked them reads too low, with streaks.",
+            )
 
 
-def _line_integrals(raw: Pixels, spec: SessionSpec, exposure: Exposure) -> tuple[Image | None, int]:
-    """With the count of faulty pixels. None if too few were usable."""
-    known_bad = exposure.bad_pixels
-    values = raw.astype(np.float32, order="C")
-    saturated = None
+def _line_integrals(raw: Pixels, spec: SessionSpec, exposure: Exposure) -> tuple[Image | None, _Faults]:
+    """None if too few pixels were usable."""
+    values, known_bad = raw.astype(np.float32, order="C"), exposure.bad_pixels
+    signal = beam = saturated = None
     with np.errstate(all="ignore"):
         if spec.signal.kind == "intensity":
-            _take_logarithm(values, exposure.flat_field, exposure.header.air or spec.signal.air)
-            if raw.dtype.kind == "u" and exposure.pixels.max() == np.iinfo(raw.dtype).max:
-                saturated = raw == np.iinfo(raw.dtype).max
+            dark, flat = exposure.flat_field.levels()
+            beam = flat if flat is not None else np.float32(exposure.header.air or spec.signal.air or np.nan)
+            signal, beam = (values, beam) if dark is None else (values - dark, beam - dark)
+            if dark is not None and raw.dtype.kind == "u":
+                signal[signal < 1] = 0  # a fraction of a count is the darks' noise
+            values = np.divide(np.maximum(beam, 0), signal)  # so that two negatives do not pass as a ratio
+            np.log(values, out=values)
+            if (level := clipping_level(exposure.pixels, spec.signal)) is not None:
+                saturated = raw >= level
         if known_bad is not None:
             values[known_bad] = 0
-            saturated = None if saturated is None else saturated & ~known_bad
         if saturated is None and -_LARGEST_LINE_INTEGRAL < values.min() <= values.max() < _LARGEST_LINE_INTEGRAL:
             if known_bad is not None:
                 inpaint(values, known_bad.copy())
-            return values, 0
+            return values, _Faults()
         bad = ~(np.abs(values) < _LARGEST_LINE_INTEGRAL)
-    faulty = int(np.count_nonzero(bad if saturated is None else bad | saturated))
-    if saturated is not None:
-        # A wide saturated area is air that clipped, and its value is the best there is. A speck is a hot pixel.
-        wide = ndimage.maximum_filter1d(ndimage.minimum_filter1d(saturated, _LONGEST_HOT_RUN + 2), _LONGEST_HOT_RUN + 2)
-        bad |= saturated & ~wide & (values < _BRIGHTER_THAN_AIR)
-    if np.count_nonzero(bad) > 0.9 * bad.size:
-        return None, 0
+        if saturated is not None:  # a wide area is air that clipped, and its value is the best there is
+            bad |= saturated & ~wide_parts(saturated, _LONGEST_HOT_RUN + 2) & (values < _BRIGHTER_THAN_AIR)
+        if np.count_nonzero(bad) > 0.9 * bad.size:
+            return None, _Faults()
+        starved = 0
+        if (
+            signal is not None
+            and beam is not None
+            and (empty := bad & (signal <= 0) & np.isfinite(signal) & (beam > 0)).any()
+        ):
+            if np.count_nonzero(~bad & (values < _NO_BEAM)) <= bad.size // 500:
+                return None, _Faults()
+            is_counts = raw.dtype.kind == "u" or np.nanmax(beam) > 100
+            ceiling = np.log(beam) if is_counts else np.float32(-math.log(_UNCOUNTED_FLOOR))
+            ceilings = np.array(np.broadcast_to(ceiling, values.shape), np.float32, order="C")
+            starved = _raise_starved(values, bad, empty, ceilings, exposure.flat_field.flat is not None)
+    faults = _Faults(int(np.count_nonzero(bad)), starved)
     inpaint(values, bad if known_bad is None else bad | known_bad)
-    return values, faulty
+    return values, faults
 
 
-def _take_logarithm(values: Image, flat_field: FlatField, air: float | None) -> None:
-    beam: Image | np.float32
-    if flat_field.flat is not None:
-        beam = flat_field.flat
-    elif air is not None:
-        beam = np.float32(air)
-    else:
-        raise InputError(
-            "air_unknown",
-            "intensities need the level of the open beam: set signal.air, give each view an air, "
-            "or send flat frames before the first view",
-        )
-    if flat_field.dark is not None:
-        values -= flat_field.dark
-        beam = beam - flat_field.dark
-    np.divide(np.maximum(beam, 0), values, out=values)  # so that two negatives do not pass as a ratio
-    np.log(values, out=values)
+@kernel
+def _raise_starved(
+    values: Image, bad: NDArray[np.bool_], empty: NDArray[np.bool_], ceilings: Image, has_flat: bool
+) -> int:
+    """Sets those runs of `empty` pixels in a row that lie in a shadow to their ceiling, and clears them in `bad`.
+
+    A run is in a shadow if a pixel beside it is nearly as dark. So is one of three or more, if the flats show that its
+    pixels work, or if the row darkens steeply toward it. Any other is dead.
+    """
+    rows, columns = values.shape
+    count = 0
+    for i in range(rows):
+        stop = 0
+        while stop < columns:
+            first = stop
+            while stop < columns and empty[i, stop]:
+                stop += 1
+            if stop == first:
+                stop += 1
+                continue
+            darkest, least_rise, most_rise = -np.inf, np.inf, -np.inf
+            for near, far in ((first - 1, first - 2), (stop, stop + 1)):
+                if 0 <= near < columns and not bad[i, near]:
+                    rise = values[i, near] - values[i, far] if 0 <= far < columns and not bad[i, far] else 0.0
+                    darkest, least_rise, most_rise = (
+                        max(darkest, values[i, near]),
+                        min(least_rise, rise),
+                        max(most_rise, rise),
+                    )
+            ceiling, is_wide = ceilings[i, first], stop - first >= 3 and darkest > -np.inf
+            if darkest > max(ceiling - 4, ceiling / 2) or (is_wide and (has_flat or least_rise > 0.2 or most_rise > 1)):
+                for j in range(first, stop):
+                    values[i, j], bad[i, j] = max(ceilings[i, j], darkest), False
+                count += stop - first
+    return count

@@ -21,7 +21,7 @@ class Rectification(Correction):
         self._misplaced, self._counting = 0, threading.Lock()
 
     def detector(self) -> ConeGeometry:
-        if cone := _unrolled_cone(self.setting.cone, self.spec.scanner.detector.roll_deg):
+        if cone := _unrolled_cone(self.setting.cone, self.spec.scanner.detector.assumed_roll_deg):
             return cone
         raise InputError(
             "invalid_spec", "scanner.detector.roll_deg: rolled that far, no level row crosses the detector"
@@ -32,7 +32,7 @@ class Rectification(Correction):
         if header.matrix:
             rectified = _rectify_matrix(view.values, np.array(header.matrix), self.setting.cone)
         else:
-            roll_deg = self.spec.scanner.detector.roll_deg if header.roll_deg is None else header.roll_deg
+            roll_deg = self.spec.scanner.detector.assumed_roll_deg if header.roll_deg is None else header.roll_deg
             rectified = _rectify_roll(view, roll_deg) if roll_deg else view
         if rectified is None:
             with self._counting:
@@ -42,7 +42,7 @@ class Rectification(Correction):
                     f"The matrix or roll_deg of {self._misplaced} view(s) puts the detector far from where the session "
                     "says it is, and they were left out. A matrix maps (x, y, z, 1) to (column, row, 1).",
                 )
-        return rectified
+        return rectified and replace(rectified, index=view.index)
 
 
 def _cut(cone: ConeGeometry, rows: slice, columns: slice) -> ConeGeometry:

@@ -21,7 +21,7 @@ _FITTED_COLUMNS = 8
 class TruncationExtension(Correction):
     """[rows, columns] becomes [rows, before + columns + after]."""
 
-    adds_pixels = True
+    keeps_field = True
 
     def __init__(self, setting: Setting, wanted: RowExtension) -> None:
         super().__init__(setting)

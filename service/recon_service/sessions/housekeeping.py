@@ -8,21 +8,26 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from recon_core.contract.errors import ReconError
+from recon_core.contract.notices import note
 from recon_service.sessions.registry import Registry
 from recon_service.sessions.session import Session
 
-_TICK_S, _RETENTION_S = 0.5, 30
+_TICK_S, _PAUSED_S, _RETENTION_S = 0.25, 1.0, 30
 _log = logging.getLogger(__name__)
 
 
 def keep_tidy(registry: Registry, stopping: threading.Event) -> None:
     settings, started, retention_due_s = registry.settings, datetime.now(UTC), 0.0
+    awake_s = time.monotonic()
     while settings.keep_days or settings.keep_gb or settings.end_after_s:
+        if time.monotonic() - awake_s > _PAUSED_S:
+            started = datetime.now(UTC)  # what scanners sent meanwhile is still unread
+        awake_s = time.monotonic()
         if settings.end_after_s:
             _end_abandoned(registry, settings.end_after_s, started)
         if time.monotonic() >= retention_due_s:
             _delete_expired(registry)
-            retention_due_s = time.monotonic() + _RETENTION_S
+            awake_s, retention_due_s = time.monotonic(), time.monotonic() + _RETENTION_S
         if stopping.wait(_TICK_S):
             return
 
@@ -38,7 +43,7 @@ def _end_abandoned(registry: Registry, after_s: float, started: datetime) -> Non
             if (datetime.now(UTC) - since).total_seconds() > after_s and not journal.state.ended:
                 _log.info("session %s: ended, past end_after_s", session.id)
                 text = f"No `end` came. The service ended the scan after {after_s:g} s of silence, as end_after_s asks."
-                session.end({"ended_by_service": text})
+                session.end(note("ended_by_service", text))
 
 
 def _delete_expired(registry: Registry) -> None:

@@ -46,6 +46,13 @@ def recover(data: DataFolder, resources: Resources) -> tuple[dict[str, Session],
     return sessions, unreadable
 
 
+def end_unattended(journal: Journal) -> None:
+    """For one that no session can add to."""
+    with journal.lock:
+        if not journal.state.ended:
+            journal.append([Entry(Kind.END, 0, b'{"type": "end"}')])
+
+
 def _rejoined(data: DataFolder, copy: Journal, source_id: str, sessions: Mapping[str, Session]) -> Journal:
     """In a folder that was copied without its hard links, no scanner adds to a second reconstruction's journal."""
     source = sessions.get(source_id)
@@ -57,5 +64,5 @@ def _rejoined(data: DataFolder, copy: Journal, source_id: str, sessions: Mapping
     is_linked = (copy.folder / JOURNAL).stat().st_nlink > 1  # then its source is only away
     if source or not (is_linked or copy.folder.with_name(source_id).exists()):
         _log.warning("session %s: no more views can reach it, so it is ended", copy.folder.name)
-        copy.append([Entry(Kind.END, 0, b'{"type": "end"}')])
+        end_unattended(copy)
     return copy

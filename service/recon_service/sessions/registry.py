@@ -14,7 +14,7 @@ from recon_core.contract.validation import quoted
 from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
 from recon_service.sessions.limits import check_disk, check_plan
-from recon_service.sessions.recovery import recover
+from recon_service.sessions.recovery import end_unattended, recover
 from recon_service.sessions.session import Session
 from recon_service.settings import Settings
 from recon_service.storage.data_folder import DataFolder
@@ -68,6 +68,7 @@ class Registry:
                 spec=plan.spec,
                 source_id=source_id,
                 idempotency_key=idempotency_key,
+                began_after_end=bool(views_of and views_of.journal.state.ended),
             )
             folder = self._data.create(session_id, record, self.get(views_of.id).folder if views_of else None)
             session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.resources)
@@ -79,6 +80,9 @@ class Registry:
     def delete(self, session_id: str) -> None:
         with self._changing:
             if (error := self._unreadable.get(session_id)) and error.code != "newer_format":
+                for each in self._sessions.values():
+                    if each.record.source_id == session_id and not each.journal.damage:
+                        end_unattended(each.journal)
                 self._data.remove(self._data.folder_of(session_id))
                 del self._unreadable[session_id]
                 return

@@ -2,12 +2,11 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
-from recon_core.contract.spec import SessionSpec
-from recon_core.contract.status import Notice, Progress, State, Status
+from recon_core.contract.notices import Notice, ScanWarning, note
+from recon_core.contract.status import Progress, State, Status
 from recon_core.trajectory.track import Track
 from recon_service.sessions.ingest import Ingest
 from recon_service.sessions.silence import silence_warnings
@@ -36,9 +35,10 @@ class Session:
     def resume(self) -> None:
         """Take up a session found on disk."""
         if self.journal.views_lost:
-            self.reconstruction.own_warnings["journal_shortened"] = (
+            self.reconstruction.own_warnings(
+                "journal_shortened",
                 f"The journal on disk lacks its last {self.journal.views_lost} acknowledged view(s). "
-                "Something other than the service cut it short."
+                "Something other than the service cut it short.",
             )
         self.reconstruction.note_restart(self.journal.state.views)
         if self.journal.damage or self.journal.state.ended:  # any other scan sleeps until someone asks for it
@@ -56,10 +56,16 @@ class Session:
         if not self._supervisor.is_awake and self.reconstruction.report.views_taken < self.journal.state.views:
             self._supervisor.wake()
 
-    def end(self, warnings: Mapping[str, str] | None = None) -> None:
+    def end(self, *warnings: ScanWarning) -> None:
         """In the scanner's place."""
-        self.reconstruction.own_warnings.update(warnings or {})
-        self.ingest.accept(['{"type": "end"}'])
+        own = self.reconstruction.own_warnings
+        own.add(*warnings)  # first, since the volume may be complete at once
+        try:
+            self.ingest.accept(['{"type": "end"}'])
+        except ReconError:
+            for warning in warnings:
+                del own[warning.code]
+            raise
 
     def close(self, reason: ReconError | None = None) -> None:
         """Stop all work on the folder. Blocks until the batch in hand is done."""
@@ -81,9 +87,9 @@ class Session:
         return "finishing" if held.ended else "acquiring" if held.views else "waiting"
 
     @property
-    def warnings(self) -> list[Notice]:
+    def warnings(self) -> list[ScanWarning]:
         silence = silence_warnings(self.journal, self.record.spec.scan.views) if self.is_open else {}
-        return [Notice(code=code, message=text) for code, text in (self.reconstruction.warnings | silence).items()]
+        return [*self.reconstruction.warnings.values(), *(note(*each) for each in silence.items())]
 
     @property
     def backlog_views(self) -> int:
@@ -128,17 +134,8 @@ class Session:
             algorithm=self.reconstruction.report.algorithm,
             warnings=self.warnings,
             error=self.error,
-            spec=self._filled_spec(),
+            spec=self.reconstruction.spec,
         )
-
-    def _filled_spec(self) -> SessionSpec:
-        spec = self.record.spec
-        if spec.volume.size.z != "open" or not (
-            self.reconstruction.grid.shape[0] or self.reconstruction.grid.first_mm[0]
-        ):
-            return spec
-        volume = spec.volume.model_copy(update={"start_z_mm": self.reconstruction.grid.first_mm[0]})
-        return spec.model_copy(update={"volume": volume})
 
     def _on_journal(self) -> None:
         if self.is_open:

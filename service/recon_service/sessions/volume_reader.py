@@ -1,7 +1,7 @@
 """The one way to a session's voxels, and the only place that says "not ready". It gives the truth or an error."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -34,12 +34,17 @@ class VolumeReader:
     def __init__(self, state: ReconstructionState, supervisor: Supervisor, repairer: Repairer) -> None:
         self._state, self._supervisor, self._repairer = state, supervisor, repairer
         self._has_preview = state.session.spec.scan.kind != "helical"
+        self._has_checked_metadata = False
         self.in_use = supervisor.kept_for_reader
 
     def layout(self) -> Layout:
         layout = Layout.of(self._state.session, self._state.grid)
-        if layout.is_open and self._state.owed_views:
+        if layout.is_open and (self._state.owed_views or layout.grid.shape[0] < self._state.final_slices[1]):
             raise self._rebuilding()
+        if (outcome := self._state.outcome) and not outcome.error and not self._has_checked_metadata:
+            self._has_checked_metadata = True
+            with suppress(OSError):  # requests are answered without those files
+                self._store(self._state.report).mend_metadata(self._state.session.spec.name)
         return layout
 
     def look(self, cut: Callable[[Reader], T]) -> T:

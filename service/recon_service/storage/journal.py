@@ -66,13 +66,13 @@ def read_entry(folder: Path, offset: int) -> Entry:
         return layout.read_entry(descriptor, offset)
 
 
-def read_last_view(folder: Path, state: JournalState) -> Entry | None:
-    if not state.views:
-        return None
+def find_frame(folder: Path, state: JournalState, kind: Kind, index: int) -> Entry:
+    """One that `state` counts. The search starts from the nearer end."""
+    forward = index < state.count(kind) // 2
     with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        offset = state.end - state.last_size
-        while (head := layout.read_head(descriptor, offset)).kind != Kind.VIEW:
-            offset -= head.previous_size
+        offset = JournalState().end if forward else state.end - state.last_size
+        while (head := layout.read_head(descriptor, offset)).kind != kind or head.key != index:
+            offset += HEAD_SIZE + head.payload_size if forward else -head.previous_size
         return layout.read_entry(descriptor, offset)
 
 

@@ -3,23 +3,26 @@
 import base64
 import io
 import logging
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, BeforeValidator, PlainSerializer, ValidationError
+from xxhash import xxh3_64_hexdigest
 
 from recon_core.checkpoint import SliceProgress
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Pixels, VolumeGeometry
+from recon_core.contract.notices import Notice, ScanWarning
 from recon_core.contract.spec import SessionSpec
-from recon_core.contract.status import Notice
 from recon_core.trajectory.track import Track
 from recon_service.storage.durable import replace_file
 from recon_service.storage.journal_format import JournalState
 
 FORMAT = 2
+_SEAL = b',\n "checksum": "'
 _log = logging.getLogger(__name__)
 
 
@@ -28,7 +31,15 @@ class Stored(BaseModel):
     format: int = FORMAT
 
     def save(self, folder: Path) -> None:
-        replace_file(folder / self.file_name, self.model_dump_json(indent=1).encode())
+        replace_file(folder / self.file_name, self._sealed(self.model_dump_json(indent=1).encode()))
+
+    @classmethod
+    def _sealed(cls, content: bytes) -> bytes:
+        return content
+
+    @classmethod
+    def _is_intact(cls, content: bytes) -> bool:
+        return True
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
@@ -36,6 +47,8 @@ class Stored(BaseModel):
             content = (folder / cls.file_name).read_bytes()
         except FileNotFoundError:
             return None
+        if not cls._is_intact(content):
+            raise ReconError("record_damaged", f"{cls.file_name} is damaged: it fails its checksum")
         try:
             if (found := Stored.model_validate_json(content).format) > FORMAT:
                 raise ReconError(
@@ -48,7 +61,17 @@ class Stored(BaseModel):
 
 
 class Derived(Stored):
-    """It can be worked out again from the journal."""
+    """It can be worked out again from the journal. Its last key is a checksum of all the bytes before that."""
+
+    @classmethod
+    def _sealed(cls, content: bytes) -> bytes:
+        body = content.removesuffix(b"\n}")
+        return body + _SEAL + xxh3_64_hexdigest(body).encode() + b'"\n}'
+
+    @classmethod
+    def _is_intact(cls, content: bytes) -> bool:
+        body, seal, _ = content.rpartition(_SEAL)
+        return content == cls._sealed(body + b"\n}") if seal else bool(re.search(rb'"format":\s*1\b', content))
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
@@ -78,6 +101,8 @@ class SessionRecord(Stored):
     source_id: str | None = None
     """For a second reconstruction, the session whose scanner sent the views."""
     idempotency_key: str | None = None
+    began_after_end: bool = False
+    """Whether the whole scan was stored when this session was created."""
 
     @property
     def has_checksums(self) -> bool:
@@ -112,6 +137,13 @@ def _as_text(array: Pixels) -> str:
 _Array = Annotated[Any, BeforeValidator(_from_text), PlainSerializer(_as_text)]
 
 
+def _from_format_1(warnings: Any) -> Any:
+    """It kept only each code's message."""
+    if not isinstance(warnings, dict):
+        return warnings
+    return {code: {"code": code, "message": each} if isinstance(each, str) else each for code, each in warnings.items()}
+
+
 class Restart(BaseModel):
     """How to make the slices after those that `progress` counts."""
 
@@ -126,15 +158,16 @@ class Checkpoint(Derived, Restart):
     file_name = "checkpoint.json"
     grid: VolumeGeometry
     stored_slices: tuple[int, int]
-    warnings: dict[str, str]
+    warnings: Annotated[dict[str, ScanWarning], BeforeValidator(_from_format_1)]
     track: Track
+    foresees: bool = False
     tail: list[tuple[int, int]] = []
     """The pieces that hold the final slices which make no whole slab yet."""
     after_tail: Restart | None = None
 
 
 class Announcement(Derived):
-    """Written before slices that are so far only in memory are called final."""
+    """Written before slices are called final that no checkpoint covers."""
 
     file_name = "final.json"
     final_slices: tuple[int, int]
@@ -149,10 +182,12 @@ class Outcome(Derived):
     views_reconstructed: int
     revision: int
     stored_slices: tuple[int, int]
-    warnings: list[Notice]
+    warnings: list[ScanWarning]
     track: Track
     error: Notice | None = None
     tail: list[tuple[int, int]] = []
     """Of a failed helical scan."""
+    found: dict[str, float] = {}
+    """The detector's keys that were "auto"."""
     finished_at: AwareDatetime | None = None
     """Format 1 has none."""

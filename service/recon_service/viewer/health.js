@@ -40,7 +40,7 @@ export function health(view) {
       status.source_id ? "stored views" : status.connected ? "connected" : "not connected",
     ].forEach((text, n) => setText(figures[n], text));
 
-    const lines = status.warnings.map(({ code, message }) => [code === "reconstruction_failed" ? "error" : "", message]);
+    const lines = status.warnings.map(({ severity, message }) => [severity === "invalid" ? "error" : "", message]);
     if (status.state === "acquiring" && !status.connected && !status.source_id) lines.push(["", "The scanner is not connected. The scan goes on when it is back."]);
     if (said === (said = JSON.stringify(lines))) return;
     notices.replaceChildren(...(lines.length ? lines : [["good", "No warnings."]]).map(([kind, text]) => el("p", { className: `notice ${kind}` }, text)));

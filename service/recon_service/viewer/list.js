@@ -17,7 +17,7 @@ function scanRow(status) {
     setText(about, `${new Date(status.created).toLocaleString()} · ${status.algorithm}`);
     setText(counts, `${status.views_reconstructed} of ${status.views_received} views`);
     const count = status.warnings.length;
-    setText(warnings, count ? `${count} warning${count > 1 ? "s" : ""}` : "");
+    setText(warnings, status.warnings.some((each) => each.severity === "invalid") ? "not valid" : count ? `${count} warning${count > 1 ? "s" : ""}` : "");
   }
   return { node: el("li", {}, link), update };
 }

@@ -50,6 +50,11 @@ class VolumeStore:
             replace_file(self.root / key, content)
         sync_path(self.root.parent)
 
+    def mend_metadata(self, name: str) -> None:
+        for key, content in self.layout.metadata(name).items():
+            if not (self.root / key).is_file() or (self.root / key).read_bytes() != content:
+                replace_file(self.root / key, content)
+
     def encoded(self, chunk: Chunk) -> bytes:
         with suppress(FileNotFoundError, NotADirectoryError):
             if self.layout.is_sound(content := (self.root / chunk.key).read_bytes()):

@@ -5,18 +5,24 @@ position is late waits in the journal, and so do positions that are early.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from recon_core.archive import Archive
 from recon_core.contract.messages import End, Frame, FrameRules, Message, Table, ViewHeader, decode
 from recon_core.pipeline import Pipeline
 from recon_service.storage.journal import read_entries, read_entry, read_heads
+from recon_service.storage.journal_archive import message_of
 from recon_service.storage.journal_format import HEAD_SIZE, Kind
 from recon_service.storage.records import JournalCursor
 
 
 class JournalReader:
-    def __init__(self, folder: Path, pipeline: Pipeline, start: JournalCursor) -> None:
+    def __init__(self, folder: Path, pipeline: Pipeline, start: JournalCursor, *, ends_early: bool = False) -> None:
+        """If it `ends_early`, it does so at the last view that the spec asks for."""
+        wanted = pipeline.plan.spec.overrides.views
+        self._last_views = wanted[1] if wanted and ends_early else None
         self._folder, self._pipeline, self._rules = folder, pipeline, FrameRules.of(pipeline.plan.spec)
         self._at, self._table_offset = start, start.table_offset
         self._recent_tables = deque([start.table_offset], maxlen=3)
@@ -27,13 +33,17 @@ class JournalReader:
         for kind, span in ((Kind.DARK, start.darks), (Kind.FLAT, start.flats)):
             for entry, _ in read_entries(folder, *span):
                 if entry.kind == kind:
-                    self._take(decode(entry.message, self._rules))
+                    self._take(message_of(entry, self._rules))
+
+    @property
+    def offset(self) -> int:
+        return self._at.offset
 
     def take_batch(self, journal_end: int) -> None:
         pipeline, taken = self._pipeline, self._pipeline.views_taken
         self.caught_up = True
         for entry, next_offset in read_entries(self._folder, self._at.offset, journal_end):
-            at, message = self._at, decode(entry.message, self._rules)
+            at, message = self._at, message_of(entry, self._rules)
             if isinstance(message, End):
                 self.ended, self.caught_up = True, False
             elif isinstance(message, Table):
@@ -50,6 +60,9 @@ class JournalReader:
                 self._take(message)
                 at = self._with_calibration(at, message.header.type, next_offset)
             self._at = replace(at, offset=next_offset)
+            if at.views == self._last_views and isinstance(message, Frame) and message.header.type == "view":
+                pipeline.flush()
+                self.ended = pipeline.has_all_views
             if pipeline.views_taken > taken:
                 self.caught_up = False
                 break
@@ -88,3 +101,22 @@ class JournalReader:
 
     def _message_at(self, offset: int) -> Message:
         return decode(read_entry(self._folder, offset).message, self._rules)
+
+
+class OrderedReader:
+    """For a pass that names its views."""
+
+    caught_up = False
+
+    def __init__(self, archive: Archive, pipeline: Pipeline, order: Sequence[int]) -> None:
+        self._archive, self._pipeline, self._waiting = archive, pipeline, deque(order)
+
+    @property
+    def ended(self) -> bool:
+        return not self._waiting
+
+    def take_batch(self, journal_end: int) -> None:
+        for _ in range(min(self._pipeline.plan.batch_views, len(self._waiting))):
+            self._pipeline.take(self._archive.frame("view", self._waiting[0]))
+            self._waiting.popleft()
+        self._pipeline.flush()

@@ -84,6 +84,7 @@ class Output:
             stored_slices=whole,
             warnings=replay.warnings,
             track=pipeline.track,
+            foresees=pipeline.work.foresees,
             tail=list(pieces),
             after_tail=_restart(pipeline, pipeline.final_slices) if pieces else None,
         ).save(self._folder)

@@ -103,7 +103,7 @@ class Repairer:
     def _rebuild(self, work: Pass, slab: int) -> None:
         state, report = self._state, self._state.report
         wanted = slab * SLAB, min((slab + 1) * SLAB, report.stored_slices[1])
-        replay = Replay(state.folder, work)
+        replay = Replay(state.folder, state.session, work)
         while not covers(replay.pipeline.final_slices, wanted):
             if self._stopping.is_set():
                 return
@@ -117,5 +117,3 @@ class Repairer:
         first, stop = replay.pipeline.final_slices if work.plan.has_preview else wanted
         for each in range(first // SLAB, -(-stop // SLAB)):
             write_slabs(_Comparison(store), replay.pipeline.read, [each])
-        if state.outcome and not state.outcome.error:
-            store.write_metadata(state.session.spec.name)

@@ -3,24 +3,42 @@
 from pathlib import Path
 
 from recon_core.checkpoint import RestartPoint
-from recon_core.contract.errors import Warnings
-from recon_core.pipeline import Pipeline
+from recon_core.contract.messages import FrameRules
+from recon_core.contract.notices import Warnings
+from recon_core.pipeline import Pipeline, first_pass
 from recon_core.plan import Pass
-from recon_service.storage.records import Checkpoint, JournalCursor, Restart
-from recon_service.workers.journal_reader import JournalReader
+from recon_service.storage.journal_archive import JournalArchive
+from recon_service.storage.records import Checkpoint, JournalCursor, Restart, SessionRecord
+from recon_service.workers.journal_reader import JournalReader, OrderedReader
 
 
 class Replay:
+    _reader: JournalReader | OrderedReader
+    _next_pass: Pass | None
+
     def __init__(
-        self, folder: Path, work: Pass, saved: Checkpoint | None = None, restart: Restart | None = None
+        self,
+        folder: Path,
+        record: SessionRecord,
+        work: Pass,
+        saved: Checkpoint | None = None,
+        restart: Restart | None = None,
     ) -> None:
         """With a checkpoint, it goes on from one of its two restarts."""
-        self._folder, self.finished, self._has_hurried = folder, False, False
-        self._start(work, saved, restart)
+        self._folder, self._record = folder, record
+        self._archive = JournalArchive(folder, FrameRules.of(record.spec))
+        self.finished = self._has_hurried = False
+        self.passes = self._views_passed_over = 0
+        is_all_there = record.began_after_end or (saved and saved.foresees)
+        self._start(first_pass(work, self._archive) if is_all_there else work, saved, restart)
 
     @property
     def caught_up(self) -> bool:
         return self.finished or self._reader.caught_up
+
+    @property
+    def views_taken(self) -> int:
+        return self._views_passed_over + self.pipeline.views_taken
 
     def step(self, journal_end: int) -> None:
         """One batch of the journal's first `journal_end` bytes. After an OSError it may be called again."""
@@ -29,16 +47,28 @@ class Replay:
             if self._reader.caught_up and not self._has_hurried:  # a run before this one may have come further
                 self.pipeline.hurry()
                 self._has_hurried = True
-        elif next_pass := self.pipeline.finish():
+            return
+        if isinstance(self._reader, JournalReader) and not (self._archive.end or self._record.began_after_end):
+            self._archive.end = self._reader.offset
+        self._next_pass = self._next_pass or self.pipeline.finish()
+        if next_pass := self._next_pass:
+            taken, track = self.views_taken, self.pipeline.track
             self._start(next_pass)
+            if next_pass.order:
+                self._views_passed_over, self.pipeline.track = taken - len(next_pass.order), track
         else:
             self.finished = True
 
     def _start(self, work: Pass, saved: Checkpoint | None = None, restart: Restart | None = None) -> None:
-        self.warnings, cursor = Warnings(), JournalCursor()
-        pipeline = Pipeline(work, self.warnings)
+        warnings, cursor = Warnings(), JournalCursor()
+        pipeline = Pipeline(work, warnings, self._archive)
         if saved and restart:
-            self.warnings.update(saved.warnings)
+            warnings.update(saved.warnings)
             cursor = restart.bookmark
             pipeline.restore(RestartPoint(restart.progress, cursor, restart.corrections), cursor.views, saved.track)
-        self.pipeline, self._reader = pipeline, JournalReader(self._folder, pipeline, cursor)
+        if work.order:
+            self._reader = OrderedReader(self._archive, pipeline, work.order)
+        else:  # a scanner's own session stays open for as long as it sends
+            self._reader = JournalReader(self._folder, pipeline, cursor, ends_early=bool(self._record.source_id))
+        self.pipeline, self.warnings, self.passes = pipeline, warnings, self.passes + 1
+        self._next_pass = None

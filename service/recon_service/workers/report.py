@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import VolumeGeometry
+from recon_core.contract.notices import ScanWarning
 from recon_core.trajectory.track import Track
 from recon_service.storage.durable import storage_error
 from recon_service.volume.tail import Piece
@@ -18,14 +19,22 @@ class Report:
     views_taken: int = 0
     final_slices: tuple[int, int] = (0, 0)
     stored_slices: tuple[int, int] = (0, 0)
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: dict[str, ScanWarning] = field(default_factory=dict)
     track: Track = field(default_factory=Track)
     tail: tuple[Piece, ...] = ()
     """The final slices that are on disk, but not among the stored ones."""
+    found: dict[str, float] = field(default_factory=dict)
+    """The detector's keys that were "auto", once they are known."""
+    passes: int = 1
     changed: bool = False
     """Whether the volume changed since the report before."""
     caught_up: bool = True
     complete: bool = False
+
+    @property
+    def stage(self) -> tuple[int, int, int]:
+        """Grows as the work goes on."""
+        return self.passes, self.views_taken, self.final_slices[1]
 
 
 def covers(outer: tuple[int, int], inner: tuple[int, int]) -> bool:

@@ -7,7 +7,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
-from recon_core.contract.status import Notice
+from recon_core.contract.notices import Notice, ScanWarning, Warnings
+from recon_core.contract.spec import SessionSpec
 from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
 from recon_service.monitoring.counters import VIEWS_RECONSTRUCTED
@@ -33,7 +34,7 @@ class ReconstructionState:
     def __init__(self, folder: Path, record: SessionRecord) -> None:
         self.folder, self.session = folder, record
         self.changed = Notifier()
-        self.own_warnings: dict[str, str] = {}
+        self.own_warnings = Warnings()
         """Those that do not come from the worker."""
         self.owed_views = 0
         """Until a worker has taken this many, the volume may show less than readers have seen before."""
@@ -50,11 +51,26 @@ class ReconstructionState:
         self.final_slices = announced.final_slices if announced else self.report.final_slices
 
     @property
-    def warnings(self) -> dict[str, str]:
-        delay = (
-            {"reconstruction_delayed": f"The reconstruction waits, as {cause}."} if (cause := self.delayed_by) else {}
-        )
-        return self.report.warnings | self.own_warnings | delay
+    def warnings(self) -> dict[str, ScanWarning]:
+        report, passing = self.report, Warnings()
+        if cause := self.delayed_by:
+            passing("reconstruction_delayed", f"The reconstruction waits, as {cause}.")
+        if report.passes > 1 and not self.outcome:
+            text = (
+                f"The stored views allow a better volume, so they are read again. This is pass {report.passes}, and "
+                "views_reconstructed counts it."
+            )
+            passing("reconstructing_again", text)
+        return report.warnings | self.own_warnings | passing
+
+    @property
+    def spec(self) -> SessionSpec:
+        """With what has been found out since the session was created."""
+        spec = self.session.spec.with_detector(self.report.found)
+        if spec.volume.size.z != "open" or not (self.grid.shape[0] or self.grid.first_mm[0]):
+            return spec
+        volume = spec.volume.model_copy(update={"start_z_mm": self.grid.first_mm[0]})
+        return spec.model_copy(update={"volume": volume})
 
     def plan(self) -> Plan:
         return make_plan(self.session.spec)
@@ -72,14 +88,19 @@ class ReconstructionState:
         self._views_shown = self.report.views_taken
 
     def record(self, report: Report) -> None:
-        is_level = report.caught_up or report.complete
+        is_level, has_preview = report.caught_up or report.complete, self.session.spec.scan.kind != "helical"
         if is_level or report.views_taken >= self._views_shown:
             self._views_shown = 0
         else:
             report = replace(report, views_taken=self._views_shown, track=self.report.track)
         VIEWS_RECONSTRUCTED.inc(max(report.views_taken - self.report.views_taken, 0))
         with disk_faults_delay():
-            if not covers(joined(self.final_slices, report.stored_slices, *report.tail), report.final_slices):
+            is_checkpointed = not report.complete and covers(
+                joined(report.stored_slices, *report.tail), report.final_slices
+            )
+            if not (is_checkpointed or covers(self.final_slices, report.final_slices)) or (
+                report.complete and not has_preview
+            ):
                 Announcement(final_slices=report.final_slices).save(self.folder)
             outcome = self._new_outcome(report, self.revision + report.changed, None) if report.complete else None
             if outcome:
@@ -103,7 +124,9 @@ class ReconstructionState:
 
     def fail(self, error: ReconError) -> None:
         _log.error("session %s: failed with %s: %s", self.folder.name, error.code, error)
-        self.own_warnings["reconstruction_failed"] = f"The reconstruction failed: {error}. Views are still stored."
+        self.own_warnings(
+            "reconstruction_failed", f"The reconstruction failed: {error}. Views are still stored.", is_invalid=True
+        )
         self.report = replace(self.report, final_slices=joined(self.report.stored_slices, *self.report.tail))
         self.final_slices, self.delayed_by, self.owed_views = self.report.final_slices, None, 0
         self.revision += 1
@@ -115,13 +138,15 @@ class ReconstructionState:
 
     def _stored_report(self) -> Report:
         if outcome := self.outcome:
-            warnings = {notice.code: notice.message for notice in outcome.warnings}
-            return _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings)
+            warnings = {each.code: each for each in outcome.warnings}
+            return replace(
+                _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings), found=outcome.found
+            )
         plan = self.plan()
         if saved := Checkpoint.load(self.folder):
             self._is_on_record = saved.format >= 2  # format 1 has no tail
             return _report(plan.algorithm, saved, (saved.after_tail or saved).bookmark.views, saved.warnings)
-        return Report(plan.algorithm, plan.grid, warnings=dict(plan.notices))
+        return Report(plan.algorithm, plan.grid, warnings={each.code: each for each in plan.notices})
 
     def _new_outcome(self, report: Report, revision: int, error: Notice | None) -> Outcome:
         return Outcome(
@@ -131,14 +156,15 @@ class ReconstructionState:
             revision=revision,
             stored_slices=report.stored_slices,
             tail=list(report.tail),
-            warnings=[Notice(code=code, message=text) for code, text in (report.warnings | self.own_warnings).items()],
+            warnings=list((report.warnings | self.own_warnings).values()),
             track=report.track,
             error=error,
+            found=report.found,
             finished_at=datetime.now(UTC),
         )
 
 
-def _report(algorithm: str, saved: Outcome | Checkpoint, views: int, warnings: dict[str, str]) -> Report:
+def _report(algorithm: str, saved: Outcome | Checkpoint, views: int, warnings: dict[str, ScanWarning]) -> Report:
     final = joined(saved.stored_slices, *saved.tail)
     return Report(algorithm, saved.grid, views, final, saved.stored_slices, warnings, saved.track, tuple(saved.tail))
 

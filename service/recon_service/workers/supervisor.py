@@ -31,6 +31,7 @@ class Supervisor:
         self._lock = threading.Lock()
         self._woken, self._stopping = threading.Event(), threading.Event()
         self._readers, self._is_idle, self._starts_over = 0, False, False
+        self._has_reported = False
         self._read_s = self._message_s = -math.inf
 
     @property
@@ -46,8 +47,8 @@ class Supervisor:
                 self._thread.start()
 
     def start_over(self) -> None:
-        """With a new worker, which checks the files that it goes on from."""
-        self._starts_over = True
+        """With a new worker, which checks the files that it goes on from. One that is only starting does so anyway."""
+        self._starts_over = self._has_reported
         self.wake()
 
     @contextmanager
@@ -109,7 +110,7 @@ class Supervisor:
 
     def _work(self) -> None:
         state, settings = self._state, self._resources.settings
-        plan, self._starts_over = state.plan(), False
+        plan, self._has_reported, self._starts_over = state.plan(), False, False
         self._woken.clear()
         with self._resources.budget.holding(Claim(local_bytes(plan, settings), self._is_spare)):
             worker = self.worker = start(state.folder, state.session, plan, settings)
@@ -129,6 +130,7 @@ class Supervisor:
         try:
             if report := worker.advance(self._journal.state.end):
                 self._state.record(report)
+                self._has_reported = True
         except Delay as cause:
             self._state.delay(cause)
             self._stopping.wait(_RETRY_S)

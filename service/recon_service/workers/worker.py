@@ -41,16 +41,22 @@ class Worker:
             if complete and not self._work.slices:
                 output.write_metadata(replay.pipeline.grid)
                 output.remove_old_pieces()
-        pipeline = replay.pipeline
+        pipeline, unknown = replay.pipeline, self._record.spec.scanner.detector.unknown
         return Report(
             pipeline.plan.algorithm,
             pipeline.grid,
-            pipeline.views_taken,
+            replay.views_taken,
             pipeline.final_slices,
             output.stored,
             dict(replay.warnings),
             pipeline.track.copy(),
             output.pieces,
+            {
+                key: getattr(pipeline.plan.spec.scanner.detector, key)
+                for key in unknown
+                if key not in pipeline.plan.spec.scanner.detector.unknown
+            },
+            replay.passes,
             changed=(pipeline, pipeline.revision) != before,
             caught_up=replay.caught_up and not replay.finished,
             complete=complete,
@@ -74,4 +80,4 @@ class Worker:
     def _start(self) -> None:
         saved = Checkpoint.load(self._folder)
         output = Output(self._folder, self._record, self._work.plan.grid, saved)
-        self._replay, self._output = Replay(self._folder, self._work, saved, output.restart), output
+        self._replay, self._output = Replay(self._folder, self._record, self._work, saved, output.restart), output

@@ -8,6 +8,7 @@ from recon_client.simulator.phantoms import Phantom
 from recon_client.simulator.presets import PRESETS
 from recon_core import InputError, Reconstruction
 from recon_core.contract.messages import FrameRules, make_frame
+from recon_core.contract.notices import Warnings
 from recon_core.pipeline import Pipeline
 from recon_core.plan import Pass
 from recon_core.planning.planner import make_plan
@@ -148,7 +149,7 @@ def test_motion_that_contradicts_the_feed_is_named_and_followed(feed_mm, code):
 @pytest.mark.parametrize("feed_mm", [FEED_MM, 0])
 def test_a_long_run_and_a_long_stop_take_no_more_memory(algorithm, feed_mm):
     spec = helical_spec(algorithm, size=(16, 16, "open"))
-    pipeline, blank, held = Pipeline(Pass(make_plan(spec)), lambda code, message: None), Phantom(()), []
+    pipeline, blank, held = Pipeline(Pass(make_plan(spec)), Warnings()), Phantom(()), []
     tracemalloc.start()
     for n, (pixels, angle, z_mm) in enumerate(shots(spec, turned(0, 360 * 9), steady(feed_mm, 0), phantom=blank)):
         fields = {"type": "view", "index": n, "angle_deg": angle, "table_mm": z_mm}

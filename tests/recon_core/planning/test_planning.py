@@ -14,7 +14,7 @@ def test_the_defaults_are_the_field_of_view_at_the_detectors_resolution():
     assert spec["volume"]["size"] == {"x": 505, "y": 505, "z": 300}
     assert spec["volume"]["voxel_mm"] == {"x": 0.5, "y": 0.5, "z": 0.5}
     assert spec["volume"]["center_mm"] == {"x": 0, "y": 0, "z": 0}
-    assert spec["scan"] == {"kind": "circular", "arc_deg": 360, "views": None}
+    assert spec["scan"] == {"kind": "circular", "arc_deg": 360, "order": "sequential", "views": None}
     assert (spec["algorithm"], spec["filter"], spec["signal"]["kind"]) == ("auto", "ram-lak", "line_integral")
 
 

@@ -54,7 +54,7 @@ def test_what_cannot_be_reconstructed_is_refused(spec, said):
     ],
 )
 def test_what_can_be_in_part_is_warned_of_from_the_start(spec, code):
-    assert list(dict(make_plan(spec).notices)) == [code]
+    assert [each.code for each in make_plan(spec).notices if each.code != "voxels_coarse"] == [code]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon_core.contract.geometry import ConeGeometry
+from recon_core.contract.notices import Warnings
 from recon_core.trajectory.circular import Orbit
 from recon_core.view import View
 from tests.support.scans import TURN, make_spec, project, reconstruct, relative_difference
@@ -39,7 +40,7 @@ def test_lost_exposures_are_bridged_and_counted(lost):
 
 def test_repeats_share_a_step_equally():
     views = project(SPEC, TURN)
-    thirds = [view * share for view in views for share in (0.5, 2.5, 0)]
+    thirds = [view * share for view in views for share in (0.5, 1.6, 0.9)]
     assert relative_difference(reconstruct(SPEC, np.repeat(TURN, 3), thirds).volume, reconstruct(SPEC).volume) < 1e-4
 
 
@@ -64,10 +65,10 @@ def test_a_scan_far_shorter_than_announced_says_so(views):
     st.floats(-720, 720), st.sampled_from([1, -1]), st.lists(st.floats(0.2, 20) | st.just(0), min_size=5, max_size=80)
 )
 def test_the_shares_of_a_closed_orbit_make_one_turn(start, sense, steps):
-    orbit = Orbit(lambda code, message: None, 1, closes=True)
+    orbit = Orbit(Warnings(), 1, turns=1)
     cone, values = ConeGeometry(1, 2, 4, 1, 0.1, 0.1), np.zeros((1, 4), "f4")
     angles = np.radians((start + sense * np.cumsum([0, 1, 1, *steps])) % 360)
     triplets = [triplet for angle in angles if (triplet := orbit.add(View(values, cone, angle)))]
-    shares = np.array([triplet.step_rad for triplet in triplets + orbit.finish(close=True)]) * sense
+    shares = np.array([triplet.step_rad for triplet in triplets + orbit.finish(turns=1)]) * sense
     assert shares.min() > 0
     assert shares.sum() == pytest.approx(2 * np.pi)

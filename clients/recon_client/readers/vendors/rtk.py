@@ -44,7 +44,9 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
     if "pixel_u_mm" not in (given := detector_in(own)):
         raise file_error(path, "it has no pixel size; give scanner.detector.pixel_u_mm and pixel_v_mm in --spec")
     detector = validated(Detector, given, "invalid_spec")
-    shifts = {"offset_u_mm": detector.offset_u_mm, "offset_v_mm": detector.offset_v_mm}
+    if detector.unknown:
+        raise file_error(path, f'it gives the geometry, so {detector.unknown[0]} cannot be "auto" with it')
+    shifts = {"offset_u_mm": detector.assumed_offset_u_mm, "offset_v_mm": detector.offset_v_mm}
     by_view = [{key: view.get(tag, [0.0])[0] + shifts.get(key, 0) for tag, key in _PLAIN.items()} for view in views]
     if min(min(fields["source_axis_mm"], fields["source_detector_mm"]) for fields in by_view) <= 0:
         raise file_error(path, "a distance from the source is missing or 0; parallel beams cannot be represented")
@@ -114,7 +116,9 @@ def _is_curved(path: Path, views: list[_Values], detector: Detector, oblique: st
             )
         # RTK shifts the whole cylinder by the offset, where ours slides along it.
         shift_mm = abs(view.get("ProjectionOffsetX", [0])[0])
-        fan_rad = (detector.columns * detector.pixel_u_mm / 2 + abs(detector.offset_u_mm) + shift_mm) / radius_mm
+        fan_rad = (
+            detector.columns * detector.pixel_u_mm / 2 + abs(detector.assumed_offset_u_mm) + shift_mm
+        ) / radius_mm
         if shift_mm * fan_rad**2 / 2 > detector.pixel_u_mm / 10:
             oblique = "ProjectionOffsetX"
     if oblique:
@@ -128,7 +132,7 @@ def _matrix(path: Path, view: _Values, detector: Detector) -> list[list[float]]:
     if "Matrix" not in view:
         raise file_error(path, "a Projection with a source offset or a tilt has no Matrix")
     to_pixels = [
-        [1 / detector.pixel_u_mm, 0, (detector.columns - 1) / 2 - detector.offset_u_mm / detector.pixel_u_mm],
+        [1 / detector.pixel_u_mm, 0, (detector.columns - 1) / 2 - detector.assumed_offset_u_mm / detector.pixel_u_mm],
         [0, 1 / detector.pixel_v_mm, (detector.rows - 1) / 2 - detector.offset_v_mm / detector.pixel_v_mm],
         [0, 0, 1],
     ]

@@ -12,8 +12,8 @@ from recon_core.algorithms.helical.assr.plane_rebinning import PlaneRebinner, Ri
 from recon_core.algorithms.helical.assr.plane_stack import PlaneStack
 from recon_core.algorithms.helical.base import WAITING_SLICES, HelicalAlgorithm
 from recon_core.algorithms.memory import USUAL_VIEWS_PER_TURN, slice_floats, view_floats
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image
+from recon_core.contract.notices import Warnings
 from recon_core.plan import Plan
 from recon_core.projectors.protocols import Backend
 from recon_core.trajectory.helical import HelixView
@@ -33,7 +33,7 @@ class Assr(HelicalAlgorithm):
 
     uses_johns_equation: ClassVar[bool] = False
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         self._half_rad = half_segment_rad(plan.cone)
         self.memory_mm, self.memory_rad = plan.cone.height_mm, self._half_rad + math.pi / 2

@@ -11,8 +11,8 @@ import numpy as np
 from recon_core.algorithms.helical.base import WAITING_SLICES, HelicalAlgorithm
 from recon_core.algorithms.helical.wedge.rebinning import WedgeRebinner
 from recon_core.algorithms.memory import USUAL_VIEWS_PER_TURN, slice_floats, view_floats
-from recon_core.contract.errors import Warn
 from recon_core.contract.geometry import Image
+from recon_core.contract.notices import Warnings
 from recon_core.plan import Plan
 from recon_core.projectors.protocols import Backend, WedgeView, WedgeWeights
 from recon_core.trajectory.helical import HelixView
@@ -31,7 +31,7 @@ class WedgeAlgorithm(HelicalAlgorithm):
 
     weights: ClassVar[WedgeWeights]
 
-    def __init__(self, plan: Plan, warn: Warn, backend: Backend) -> None:
+    def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         cone = plan.cone
         self._backprojector = backend.wedge(plan.grid, cone, plan.field_radius_mm, self.weights)

@@ -1,17 +1,19 @@
 """What the scanner sent, for an operator to look at."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
+from recon_core.archive import FrameKind
 from recon_core.contract.errors import ReconError
 from recon_core.contract.messages import Frame, FrameRules, decode
 from recon_core.preprocess.flat_field import orient
 from recon_service.api.common import TheSession
 from recon_service.api.conditional import conditional_response
-from recon_service.storage.journal import read_last_view
+from recon_service.storage.journal import find_frame
+from recon_service.storage.journal_format import Kind
 from recon_service.volume import slices
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["stored views"])
@@ -40,12 +42,22 @@ async def read_track(session: TheSession) -> Path:
     response_class=Response,
     responses={200: {"content": {"image/png": {}, "application/octet-stream": {}}}},
 )
-def read_projection(session: TheSession, request: Request, format: Literal["png", "npy"] = "png") -> Response:
-    """The latest view stored: as sent in `npy`, or as a small upright picture."""
-    entry = read_last_view(session.folder, session.journal.state)
-    frame = entry and decode(entry.message, FrameRules.of(session.record.spec))
-    if not isinstance(frame, Frame):
-        raise ReconError("no_such_view", "the session has no views yet")
+def read_projection(
+    session: TheSession,
+    request: Request,
+    format: Literal["png", "npy"] = "png",
+    kind: FrameKind = "view",
+    index: Annotated[int | None, Query(ge=0, description="Among its kind. By default the latest.")] = None,
+) -> Response:
+    """A stored frame: as sent in `npy`, or as a small upright picture."""
+    held, journal_kind = session.journal.state, Kind[kind.upper()]
+    if not (count := held.count(journal_kind)):
+        raise ReconError("no_such_view", f"the session has no {kind}s yet")
+    if index is not None and index >= count:
+        raise ReconError("no_such_view", f"index: the session's {kind}s run from 0 to {count - 1}")
+    entry = find_frame(session.folder, held, journal_kind, count - 1 if index is None else index)
+    frame = decode(entry.message, FrameRules.of(session.record.spec))
+    assert isinstance(frame, Frame)
     if format == "npy":
         return conditional_response(request, slices.as_npy(frame.pixels), "application/octet-stream")
     pixels = orient(frame.pixels, session.record.spec.scanner.detector)[::-1]

@@ -1,22 +1,19 @@
 """More work on views that are already stored."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Response
 from pydantic import BaseModel, Field
 
-from recon_core.contract.messages import Frame, FrameRules, decode
+from recon_core.calibration.center_of_rotation import TRUSTED_MISMATCH, find_axis
+from recon_core.contract.messages import FrameRules
 from recon_core.contract.patching import merged
 from recon_core.contract.status import Status
 from recon_service.api.common import JsonBody, TheRegistry, TheSession, documented_body
-from recon_service.sessions.session import Session
-from recon_service.storage.journal import read_entry, read_heads
-from recon_service.storage.journal_format import JournalState, Kind
+from recon_service.storage.journal_archive import JournalArchive
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["stored views"])
-_VIEWS_FOR_ESTIMATE = 720
-_CLEARLY_BETTER, _TRUSTED_MISMATCH = 0.7, 0.2
+_CLEARLY_BETTER = 0.7
 
 
 @router.post("/reconstructions", status_code=201, openapi_extra=documented_body({"type": "object"}, required=False))
@@ -44,25 +41,31 @@ class OffsetEstimate(BaseModel):
 @router.get("/offset")
 def estimate_offset(session: TheSession) -> OffsetEstimate:
     """Estimate `offset_u_mm` from the stored views of a circular scan."""
-    from recon_core.calibration.center_of_rotation import find_axis  # SciPy's optimizers are slow to load
-
-    detector = session.record.spec.scanner.detector
-    as_given, opposite = find_axis(session.record.spec, _some_frames(session))
+    spec = session.reconstruction.spec
+    detector, archive = (
+        spec.scanner.detector,
+        JournalArchive(session.folder, FrameRules.of(spec), session.journal.state.end),
+    )
+    as_given, opposite = find_axis(spec, archive)
     is_opposite = opposite.mismatch < _CLEARLY_BETTER * as_given.mismatch
     fit = opposite if is_opposite else as_given
     offset_mm = float(f"{fit.offset_u_mm:.6g}")
     change: dict[str, Any] = {"offset_u_mm": offset_mm}
     message = (
         f"The axis fits an offset_u_mm of {offset_mm:.4g}, "
-        f"{(offset_mm - detector.offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's."
+        f"{(offset_mm - detector.assumed_offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's."
     )
     if is_opposite:
-        change = {"offset_u_mm": -offset_mm, "flip_u": not detector.flip_u, "roll_deg": -detector.roll_deg or 0.0}
+        change = {
+            "offset_u_mm": -offset_mm,
+            "flip_u": not detector.flip_u,
+            "roll_deg": -detector.assumed_roll_deg or 0.0,
+        }
         message += (
             " The data fit the opposite rotation better: either the angles have the wrong sign, or flip_u is wrong."
             " The patch changes flip_u. If the angles were at fault, its volume is sharp but mirrored."
         )
-    if fit.mismatch > _TRUSTED_MISMATCH:
+    if fit.mismatch > TRUSTED_MISMATCH:
         message += " Opposite rays agree poorly even so. Check the angles and distances before you trust this."
     return OffsetEstimate(
         offset_u_mm=offset_mm,
@@ -71,12 +74,3 @@ def estimate_offset(session: TheSession) -> OffsetEstimate:
         message=message,
         patch={"scanner": {"detector": change}},
     )
-
-
-def _some_frames(session: Session) -> Iterator[Frame]:
-    state, rules = session.journal.state, FrameRules.of(session.record.spec)
-    every = max(state.views // _VIEWS_FOR_ESTIMATE, 1)
-    for head, offset in read_heads(session.folder, JournalState().end, state.end):
-        is_wanted = head.kind in (Kind.DARK, Kind.FLAT) or (head.kind == Kind.VIEW and head.key % every == 0)
-        if is_wanted and isinstance(frame := decode(read_entry(session.folder, offset).message, rules), Frame):
-            yield frame

@@ -30,12 +30,10 @@ class SlabActor:
             self._report = self._worker.advance(journal_end)
             return self._report
 
-    def read(self, region: Region, reached: tuple[int, int], journal_end: int) -> Image:
+    def read(self, region: Region, reached: tuple[int, int, int], journal_end: int) -> Image:
         """A replacement first catches up with the views and final slices last reported, so no reader sees less."""
         report = self._report
-        while not report or not (
-            report.caught_up or report.complete or (report.views_taken, report.final_slices[1]) >= reached
-        ):
+        while not report or not (report.caught_up or report.complete or report.stage >= reached):
             report = self.advance(journal_end)
         assert self._worker
         return self._worker.look(lambda read: read(region))

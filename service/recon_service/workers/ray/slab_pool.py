@@ -54,7 +54,9 @@ class SlabPool:
                 max_task_retries=_MOST_RESTARTS,
                 max_concurrency=8,
             )
-            blank = Report(plan.algorithm, plan.grid, warnings=dict(plan.notices), caught_up=False)
+            blank = Report(
+                plan.algorithm, plan.grid, warnings={each.code: each for each in plan.notices}, caught_up=False
+            )
             self._members.append(_Member(work.slices, actor.remote(folder, record, work), blank))
 
     def advance(self, journal_end: int) -> Report | None:
@@ -94,7 +96,7 @@ class SlabPool:
                 if report.complete:
                     self._store(report.grid).read_over(out, region, range(*report.stored_slices))
                 elif start < stop:
-                    part, reached = (slice(start, stop), *region[1:]), (report.views_taken, report.final_slices[1])
+                    part, reached = (slice(start, stop), *region[1:]), report.stage
                     request = member.actor.read.remote(part, reached, member.journal_end)
                     parts.append((slice(start - z.start, stop - z.start), request))
             with _own_errors():
@@ -133,15 +135,17 @@ class SlabPool:
         )
         if len(reports) == 1:
             return replace(reports[0], changed=changed, caught_up=caught_up)
-        whole = (0, self._plan.grid.shape[0])
+        whole, passes = (0, self._plan.grid.shape[0]), min(report.passes for report in reports)
         if complete := all(report.complete for report in reports):
             with disk_faults_delay():
                 self._store(self._plan.grid).write_metadata(self._plan.spec.name)
         return replace(
-            min(reports, key=lambda report: report.views_taken),
+            min(reports, key=lambda report: (report.passes, report.views_taken)),
             final_slices=whole if all(report.final_slices[1] for report in reports) else (0, 0),
             stored_slices=whole if complete else (0, 0),
-            warnings={code: text for report in reports for code, text in report.warnings.items()},
+            warnings={
+                code: each for report in reports if report.passes == passes for code, each in report.warnings.items()
+            },
             changed=changed,
             caught_up=caught_up,
             complete=complete,

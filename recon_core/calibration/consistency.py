@@ -1,0 +1,152 @@
+"""A circular scan checks itself: opposite rays have to agree. Where they do not, it tries the usual mistakes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.calibration.sinogram import AxisFit, Sinogram, central_rows
+from recon_core.contract.geometry import TURN, ConeGeometry, Image
+from recon_core.contract.notices import Patch, ScanWarning, Warnings, invalid, note
+from recon_core.plan import Plan
+from recon_core.view import View
+
+_BINS = 72
+_LOOKS = (12, 60)
+"""It looks when this many bins of angle have their opposite measured too: after 210 and 330 degrees of a turn."""
+_MOST_VIEWS, _VIEWS_COMPARED = 1440, 90
+_SUSPICIOUS, _CLEARLY_BETTER = 2.0, 0.5
+_NOTED_PIXELS, _INVALID_PIXELS = 0.7, 1.5
+_HOPELESS, _HOPELESS_MISMATCH = 10.0, 0.05
+
+
+class ConsistencyCheck:
+    def __init__(self, plan: Plan, measured: ConeGeometry, warn: Warnings) -> None:
+        """`measured` is the detector without the columns that a correction has added."""
+        cone, self._plan, self._warn = plan.cone, plan, warn
+        kept = np.flatnonzero(np.abs(cone.u_mm - measured.offset_u_mm) < measured.columns * measured.pixel_u_mm / 2)
+        self._columns = slice(int(kept[0]), int(kept[-1]) + 1)
+        self._cone = replace(cone, columns=len(kept), offset_u_mm=float(cone.u_mm[kept].mean()))
+        self._rows: list[Image] = []
+        self._crossing: list[Image] = []
+        """What would be the central row, were the frames transposed."""
+        self._angles_rad: list[float] = []
+        self._bins: set[int] = set()
+        self._seen, self._stride, self._paired_bins, self._looks = 0, 1, 0, 0
+        self._said: str | None = None
+
+    def add(self, views: Sequence[View]) -> None:
+        for view in views:
+            if view.cone == self._plan.cone and (rows := central_rows(view.cone)):
+                self._seen += 1
+                if self._seen % self._stride == 0:
+                    self._keep(view, rows)
+
+    def finish(self) -> None:
+        if not self._looks:
+            self._look()
+
+    def _keep(self, view: View, rows: slice) -> None:
+        values = view.values[:, self._columns]
+        self._rows.append(values[rows].mean(axis=0))
+        if values.shape[0] == values.shape[1]:
+            self._crossing.append(values[:, rows].mean(axis=1))
+        self._angles_rad.append(view.angle_rad)
+        if len(self._rows) > _MOST_VIEWS:
+            self._rows, self._crossing, self._angles_rad = (
+                self._rows[1::2],
+                self._crossing[1::2],
+                self._angles_rad[1::2],
+            )
+            self._stride *= 2
+        if (new := int(view.angle_rad % TURN / TURN * _BINS) % _BINS) not in self._bins:
+            self._bins.add(new)
+            self._paired_bins += 2 * ((new + _BINS // 2) % _BINS in self._bins)
+        if self._looks < len(_LOOKS) and self._paired_bins >= _LOOKS[self._looks]:
+            self._looks += 1
+            self._look()
+
+    def _look(self) -> None:
+        if len(set(self._angles_rad)) < 16:
+            return
+        with np.errstate(all="ignore"):
+            finding = self._finding(Sinogram.of(self._rows, self._angles_rad, self._cone))
+        self._warn(self._said or "", "")
+        self._said = finding.code if finding else None
+        if finding:
+            self._warn.add(finding)
+
+    def _finding(self, sinogram: Sinogram) -> ScanWarning | None:
+        every, cone = len(sinogram.values) // _VIEWS_COMPARED + 1, self._cone
+        given = sinogram.at(cone.offset_u_mm, 1, every)
+        floor = sinogram.roughness + 1e-5 * sinogram.variance
+        if math.isinf(given.mismatch) or not floor > 0:
+            return None
+        # A small offset hides in the noise of the whole, and still shows as a slope.
+        beside = [
+            sinogram.at(cone.offset_u_mm + side * 2 * _NOTED_PIXELS * cone.pixel_u_mm, 1, every) for side in (-1, 1)
+        ]
+        chance = 1 - min(5 / math.sqrt(given.pairs), 0.5)
+        if (
+            given.mean_square < _SUSPICIOUS * floor
+            and min(each.mean_square for each in beside) > chance * given.mean_square
+        ):
+            return None
+        forward, backward = sinogram.fit(1, every), sinogram.fit(-1, every)
+        best = min(forward, backward, key=lambda fit: fit.mismatch)
+        if self._crossing and best.mean_square > _SUSPICIOUS * floor:
+            crossing = Sinogram.of(self._crossing, self._angles_rad, cone)
+            other = min((crossing.fit(sense, every) for sense in (1, -1)), key=lambda fit: fit.mismatch)
+            # An object that is alike at all heights agrees with itself along columns too, but has no axis there.
+            if (
+                other.mean_square < _CLEARLY_BETTER**2 * best.mean_square
+                and other.mismatch < _CLEARLY_BETTER * best.mismatch + 1e-3
+            ):
+                return self._transposed()
+        if backward.mean_square < _CLEARLY_BETTER * forward.mean_square and forward.mean_square > _SUSPICIOUS * floor:
+            return self._reversed(backward)
+        if forward.mean_square > _HOPELESS * floor and forward.mismatch > _HOPELESS_MISMATCH:
+            return invalid(
+                "views_inconsistent",
+                f"Opposite rays disagree (a mismatch of {forward.mismatch:.2g}), whatever the offset or the direction. "
+                "Check the angles and the distances, and whether the object moved.",
+            )
+        return self._off_axis(forward) if forward.mean_square < chance * given.mean_square else None
+
+    def _offset_patch(self, fit: AxisFit) -> tuple[float, Patch]:
+        """The shift in pixels, and the patch for it if it matters."""
+        detector, shift_mm = self._plan.spec.scanner.detector, fit.offset_u_mm - self._cone.offset_u_mm
+        unit_mm = max(self._cone.pixel_u_mm, min(self._plan.grid.voxel_mm[1:]) / self._cone.to_axis / 2)
+        patch = {"scanner": {"detector": {"offset_u_mm": float(f"{detector.assumed_offset_u_mm + shift_mm:.5g}")}}}
+        return shift_mm / unit_mm, patch if abs(shift_mm) > _NOTED_PIXELS * unit_mm else {}
+
+    def _off_axis(self, fit: AxisFit) -> ScanWarning | None:
+        shift, patch = self._offset_patch(fit)
+        if not patch:
+            return None
+        pixels = (fit.offset_u_mm - self._cone.offset_u_mm) / self._plan.spec.scanner.detector.pixel_u_mm
+        text = (
+            f"The rotation axis is {abs(pixels):.1f} pixels from where the spec puts it, which doubles edges. "
+            f"Opposite rays agree for an offset_u_mm of {patch['scanner']['detector']['offset_u_mm']:g}."
+        )
+        return (invalid if abs(shift) > _INVALID_PIXELS else note)("axis_off_center", text, patch)
+
+    def _reversed(self, fit: AxisFit) -> ScanWarning:
+        overrides = self._plan.spec.overrides
+        patch = {
+            "overrides": {"angle_scale": -overrides.angle_scale, "angle_offset_deg": 0.0 - overrides.angle_offset_deg}
+        }
+        return invalid(
+            "rotation_reversed",
+            "The views fit the opposite rotation: either the angles have the wrong sign, or flip_u is wrong. The patch "
+            "turns the angles round. If flip_u was at fault, its volume is sharp but mirrored.",
+            patch | self._offset_patch(fit)[1],
+        )
+
+    def _transposed(self) -> ScanWarning:
+        return invalid(
+            "frames_transposed",
+            "The object turns about the frames' rows, not their columns, so detector.transpose is wrong.",
+            {"scanner": {"detector": {"transpose": not self._plan.spec.scanner.detector.transpose}}},
+        )

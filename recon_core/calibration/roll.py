@@ -1,0 +1,87 @@
+"""Finds how the detector is turned in its plane.
+
+The mean of a full turn's views is the shadow of the object spun about the axis, so at any cone angle it is its own
+mirror image about the axis. The roll and the offset are those that make it so. On a short scan, only the views whose
+opposite was taken count, and that holds nearly.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import minimize
+
+from recon_core.archive import Archive
+from recon_core.calibration.center_of_rotation import plain_views
+from recon_core.contract.corrections import Binning
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import TURN, ConeGeometry, Floats
+from recon_core.contract.notices import Warnings
+from recon_core.contract.spec import SessionSpec
+from recon_core.filtering.redundancy import rise
+from recon_core.numerics.interpolation import sampled
+from recon_core.preprocess.correction import Setting
+from recon_core.preprocess.corrections.binning import PixelBinning
+from recon_core.trajectory.coverage import Coverage
+
+_MOST_VIEWS, _MOST_PIXELS = 360, 256
+_FEWEST_ROWS = 8
+_LARGEST_ROLL_DEG = 10
+
+
+def find_roll_deg(spec: SessionSpec, archive: Archive, offset_u_mm: float) -> float:
+    """`offset_u_mm` is where the search for the axis starts."""
+    spec = spec.with_detector({"offset_u_mm": offset_u_mm, "roll_deg": 0.0})
+    if spec.scanner.detector.rows < _FEWEST_ROWS:
+        raise InputError("cannot_estimate", f"finding the roll takes {_FEWEST_ROWS} rows or more")
+    mean, cone = _spun(spec, archive)
+
+    def asymmetry(point: Floats) -> float:
+        roll_rad, shift_mm = math.radians(point[0]), point[1] * cone.pixel_u_mm
+        return _asymmetry(mean, replace(cone, offset_u_mm=cone.offset_u_mm + shift_mm), roll_rad)
+
+    rolls_deg = np.arange(-_LARGEST_ROLL_DEG, _LARGEST_ROLL_DEG + 0.1, 0.5)
+    costs = [asymmetry(np.array([roll_deg, 0])) for roll_deg in rolls_deg]
+    start = np.array([rolls_deg[np.argmin(costs)], 0])
+    simplex = start + np.array([[0, 0], [0.3, 0], [0, 0.5]])
+    best = minimize(
+        asymmetry, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 2e-3, "fatol": math.inf}
+    )
+    if not (abs(best.x[0]) < _LARGEST_ROLL_DEG and best.fun < 0.5 * float(np.median(costs))):
+        raise InputError("cannot_estimate", "no roll fits the views clearly better than the others")
+    return float(best.x[0])
+
+
+def _spun(spec: SessionSpec, archive: Archive) -> tuple[Floats, ConeGeometry]:
+    """The mean view [row, column], each ray weighted as its opposite is."""
+    detector = spec.scanner.detector
+    bins = Binning(columns=-(-detector.columns // _MOST_PIXELS), rows=-(-detector.rows // _MOST_PIXELS))
+    binning = PixelBinning(Setting(spec, ConeGeometry.of(spec.scanner), True, Warnings()), bins)
+    views = [binning.binned(view) for view in plain_views(spec, archive, _MOST_VIEWS)]
+    cone, coverage = binning.detector(), Coverage.of(np.array([view.angle_rad for view in views]), 1)
+    gaps = np.diff(coverage.along_rad, append=TURN if coverage.closes_turn else coverage.along_rad[-1])
+    weights = np.repeat(((gaps + np.roll(gaps, 1)) / 2)[:, None], cone.columns, axis=1)
+    if not coverage.closes_turn:
+        arc_rad, own_rad = coverage.along_rad[-1], coverage.along_rad[:, None]
+        opposite_rad = (own_rad + math.pi - 2 * cone.fan_rad(cone.u_mm)) % TURN
+        taper_rad = max(4 * math.radians(coverage.step_deg), 0.1)
+        for angle_rad in (own_rad, opposite_rad):
+            weights = weights * rise(angle_rad / taper_rad) * rise((arc_rad - angle_rad) / taper_rad)
+    total = sum(views[n].values * weight for n, weight in zip(coverage.order, weights, strict=True))
+    return ndimage.gaussian_filter(total / np.maximum(weights.sum(axis=0), 1e-9), 1.0, mode="nearest"), cone
+
+
+def _asymmetry(mean: Floats, cone: ConeGeometry, roll_rad: float) -> float:
+    """The mean squared difference between upright points (u, v) and (-u, v), where the detector has both."""
+    u_mm, v_mm = (
+        np.arange(0.75, cone.short_edge_mm / cone.pixel_u_mm) * cone.pixel_u_mm,
+        cone.v_mm[:, None] - cone.offset_v_mm,
+    )
+    cos, sin, sides, inside = math.cos(roll_rad), math.sin(roll_rad), [], np.ones((len(v_mm), len(u_mm)), np.bool_)
+    for across_mm in (u_mm - cone.offset_u_mm, -u_mm - cone.offset_u_mm):
+        rows = (v_mm * cos - across_mm * sin) / cone.pixel_v_mm + (cone.rows - 1) / 2
+        columns = (across_mm * cos + v_mm * sin) / cone.pixel_u_mm + (cone.columns - 1) / 2
+        inside = inside & (rows >= 1) & (rows <= cone.rows - 2) & (columns >= 1) & (columns <= cone.columns - 2)
+        sides.append(sampled(mean.astype(np.float32), rows, columns))
+    return float(np.mean((sides[0] - sides[1])[inside] ** 2)) if np.count_nonzero(inside) > 32 else math.inf

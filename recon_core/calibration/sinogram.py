@@ -1,0 +1,163 @@
+"""Opposite rays. In the source's plane every line is measured twice, at (t, fan) and (t + pi - 2 fan, -fan).
+
+That holds for any fan, and for a displaced detector within its overlap.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from recon_core.contract.geometry import TURN, ConeGeometry, Floats, Image
+from recon_core.numerics.compiler import kernel
+from recon_core.numerics.interpolation import split
+from recon_core.view import View
+
+_COARSE_COLUMNS, _COARSE_VIEWS = 256, 120
+_LEAST_OVERLAP_COLUMNS, _LEAST_PAIRS = 4, 200
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class AxisFit:
+    offset_u_mm: float
+    mismatch: float
+    """0 if opposite rays agree, and about 1 if they are unrelated."""
+    mean_square: float = math.inf
+    """Of their differences."""
+    pairs: int = 0
+
+
+@dataclass(frozen=True)
+class Sinogram:
+    values: Image
+    """[view, column], with angles rising within one turn."""
+    angles_rad: Floats
+    cone: ConeGeometry
+
+    @classmethod
+    def of(cls, rows: Sequence[Image], angles_rad: Sequence[float], cone: ConeGeometry) -> Self:
+        """From views in any order. The rows are smoothed a little, so that interpolating them favors no offset."""
+        angles, order = np.unique(np.round(np.array(angles_rad) % TURN, 9), return_index=True)
+        values = ndimage.gaussian_filter1d(
+            np.array(rows, np.float32)[order], max(1.0, cone.columns / 500), mode="nearest"
+        )
+        return cls(values, angles, cone)
+
+    @cached_property
+    def _widest_step_rad(self) -> float:
+        """Rays are not looked up within a wider gap."""
+        return min(4 * float(np.quantile(np.diff(self.angles_rad), 0.75)), math.radians(45))
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.values[:: len(self.values) // 64 + 1].var())
+
+    @cached_property
+    def roughness(self) -> float:
+        """The mean squared difference that noise and the steps between views cause by themselves."""
+        at = np.arange(1, len(self.values) - 1, len(self.values) // 64 + 1)
+        before, after = self.angles_rad[at] - self.angles_rad[at - 1], self.angles_rad[at + 1] - self.angles_rad[at]
+        share = (before / (before + after))[:, None]
+        between = self.values[at - 1] * (1 - share) + self.values[at + 1] * share
+        errors = (self.values[at] - between)[np.maximum(before, after) <= self._widest_step_rad]
+        return float(np.mean(errors**2)) if errors.size else math.nan
+
+    def at(self, offset_mm: float, sense: int, every: int = 1) -> AxisFit:
+        """The mismatch is the mean squared difference of opposite rays, over the sum of their variances."""
+        cone = replace(self.cone, offset_u_mm=offset_mm)
+        # Both rays fall equally far between columns, so interpolation favors no offset.
+        u_mm = np.arange(0.25, cone.short_edge_mm / cone.pixel_u_mm - 1) * cone.pixel_u_mm
+        u_mm = np.r_[-u_mm[::-1], u_mm]
+        columns = ((u_mm - cone.u_mm[0]) / cone.pixel_u_mm).astype(np.float32)
+        turns_rad = math.pi - 2 * sense * cone.fan_rad(u_mm)
+        pairs, square, variances = _compare(
+            self.values, self.angles_rad, self._widest_step_rad, columns, turns_rad, every
+        )
+        if pairs < _LEAST_PAIRS / every:
+            return AxisFit(offset_mm, math.inf)
+        floor = 1e-3 * self.variance + 1e-30  # keeps two stretches of plain air from passing as a match
+        return AxisFit(offset_mm, (square + floor) / (variances + floor), square, pairs)
+
+    def fit_near(self, offset_mm: float, reach_mm: float, sense: int, every: int = 1, pixels: float = 0.005) -> AxisFit:
+        """By golden sections, to within that share of a pixel."""
+        low, high = offset_mm - reach_mm, offset_mm + reach_mm
+        left, right = (self.at(low + share * (high - low), sense, every) for share in (1 - _GOLDEN, _GOLDEN))
+        while high - low > pixels * self.cone.pixel_u_mm:
+            if left.mismatch < right.mismatch:
+                high, right = right.offset_u_mm, left
+                left = self.at(high - _GOLDEN * (high - low), sense, every)
+            else:
+                low, left = left.offset_u_mm, right
+                right = self.at(low + _GOLDEN * (high - low), sense, every)
+        return min(left, right, key=lambda fit: fit.mismatch)
+
+    def fit(self, sense: int, every: int = 1) -> AxisFit:
+        """Anywhere on the detector. The mismatch is infinite if too few rays were measured twice."""
+        coarse = self._coarse()
+        step_mm, reach = coarse.cone.pixel_u_mm, max(coarse.cone.columns / 2 - _LEAST_OVERLAP_COLUMNS, 0)
+        fits = (
+            coarse.at(n * step_mm, sense, len(self.values) // _COARSE_VIEWS + 1) for n in np.arange(-reach, reach + 0.5)
+        )
+        near = min(fits, key=lambda fit: fit.mismatch)
+        return near if math.isinf(near.mismatch) else self.fit_near(near.offset_u_mm, 1.5 * step_mm, sense, every)
+
+    def _coarse(self) -> "Sinogram":
+        factor = max(self.cone.columns // _COARSE_COLUMNS, 1)
+        columns, skip = self.cone.columns // factor, self.cone.columns % factor // 2
+        values = self.values[:, skip : skip + columns * factor].reshape(-1, columns, factor).mean(axis=2)
+        return replace(
+            self, values=values, cone=replace(self.cone, columns=columns, pixel_u_mm=self.cone.pixel_u_mm * factor)
+        )
+
+
+def central_row(view: View) -> Image | None:
+    """The mean of the rows nearest the source's plane; None if the detector does not reach it."""
+    rows = central_rows(view.cone)
+    return None if rows is None else view.values[rows].mean(axis=0)
+
+
+@lru_cache(maxsize=8)
+def central_rows(cone: ConeGeometry) -> slice | None:
+    heights = np.abs(cone.v_mm) / cone.pixel_v_mm
+    near = np.flatnonzero(heights <= heights.min() + max(cone.rows / 200, 1))
+    return slice(int(near[0]), int(near[-1]) + 1) if heights.min() < 2 or cone.rows == 1 else None
+
+
+@kernel
+def _compare(
+    values: Image, angles_rad: Floats, widest_rad: float, columns: Image, turns_rad: Floats, every: int
+) -> tuple[int, float, float]:
+    """The count of pairs, their mean squared difference, and the sum of both sides' variances.
+
+    The ray in columns[j] is opposite that in columns[-1 - j], turns_rad[j] further on.
+    """
+    views, pairs, sums = len(angles_rad), 0, np.zeros(5)
+    for view in range(0, views, every):
+        after = -1
+        for j in range(len(columns)):
+            opposite_rad = (angles_rad[view] + turns_rad[j]) % (2 * np.pi)
+            if not (0 < after < views and angles_rad[after - 1] <= opposite_rad <= angles_rad[after]):
+                after = int(np.searchsorted(angles_rad, opposite_rad))
+            early, late = (after - 1) % views, after % views
+            gap_rad = (angles_rad[late] - angles_rad[early]) % (2 * np.pi)
+            if not 0 < gap_rad <= widest_rad:
+                continue
+            left, right, share = split(columns[j], values.shape[1])
+            first = values[view, left] + share * (values[view, right] - values[view, left])
+            left, right, share = split(columns[len(columns) - 1 - j], values.shape[1])
+            before = values[early, left] + share * (values[early, right] - values[early, left])
+            behind = values[late, left] + share * (values[late, right] - values[late, left])
+            second = before + (behind - before) * min((opposite_rad - angles_rad[early]) % (2 * np.pi) / gap_rad, 1.0)
+            pairs += 1
+            sums[0] += (first - second) ** 2
+            sums[1] += first
+            sums[2] += first * first
+            sums[3] += second
+            sums[4] += second * second
+    means = sums / max(pairs, 1)
+    return pairs, means[0], means[2] - means[1] ** 2 + means[4] - means[3] ** 2

@@ -1,0 +1,1 @@
+"""Steps of the chain that change nothing. They look for signs that the spec does not describe the data."""

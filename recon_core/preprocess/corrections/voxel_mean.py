@@ -1,0 +1,79 @@
+"""For `volume.sampling: mean`. A voxel's mean is the point value of the object smoothed by that voxel."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from recon_core.contract.geometry import ConeGeometry, Image
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.view import View
+
+_SAMPLES_PER_VOXEL = 2
+_LEAST_OVERLAP_PIXELS = 10
+
+
+class VoxelMean(Correction):
+    """Averages each view [row, column] over a voxel's shadow, as it is at the axis, and keeps two samples to a voxel.
+
+    A voxel of x by y casts a shadow with the variance of a box sqrt((x sin t)^2 + (y cos t)^2) wide. Where samples are
+    dropped, [-1, 14, -1] / 12 makes up for the blur of interpolating between those that are left.
+    """
+
+    keeps_field = True
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        cone, voxel = setting.cone, self.spec.volume.voxel_mm
+        ray_mm = cone.pixel_u_mm * cone.to_axis
+        self._x, self._y = (max((size or 0) / ray_mm, 1) for size in (voxel.x, voxel.y))
+        self._z = min(max((voxel.z or 0) / cone.row_mm, 1), cone.rows)
+        across = min(
+            min(self._x, self._y) / _SAMPLES_PER_VOXEL, cone.short_edge_mm / cone.pixel_u_mm / _LEAST_OVERLAP_PIXELS
+        )
+        # A helical method's pitch and weights depend on the count of rows.
+        down = 1 if self.spec.scan.kind == "helical" else min(self._z / _SAMPLES_PER_VOXEL, cone.rows / 4)
+        self._steps = max(down, 1), max(across, 1)
+
+    def detector(self) -> ConeGeometry:
+        return self._thinned(self.setting.cone)
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        cone, values = self._thinned(view.cone), view.values
+        width = math.hypot(self._x * math.sin(view.angle_rad), self._y * math.cos(view.angle_rad))
+        if self._z > 1:
+            values = _along_first_axis(values, cone.rows, self._z)
+        if (width := round(width, 2)) > 1:
+            values = np.ascontiguousarray(_along_first_axis(np.ascontiguousarray(values.T), cone.columns, width).T)
+        return replace(view, values=values, cone=cone)
+
+    def _thinned(self, cone: ConeGeometry) -> ConeGeometry:
+        rows, columns = (
+            math.ceil(count / step - 1e-6) for count, step in zip((cone.rows, cone.columns), self._steps, strict=True)
+        )
+        return replace(
+            cone,
+            rows=rows,
+            columns=columns,
+            pixel_u_mm=cone.pixel_u_mm * (cone.columns / columns),
+            pixel_v_mm=cone.pixel_v_mm * (cone.rows / rows),
+        )
+
+
+def _along_first_axis(values: Image, count: int, width: float) -> Image:
+    return np.asarray(_box_matrix(len(values), count, width) @ values, np.float32)
+
+
+@lru_cache(maxsize=8)
+def _box_matrix(pixels: int, count: int, width: float) -> "sparse.csr_array[np.float32]":
+    """[count, pixels]: each pixel's share of boxes `width` wide, at `count` even places over the same span."""
+    middles = (np.arange(count)[:, None] + 0.5) * (pixels / count)
+    at = np.floor(middles - width / 2).astype(np.int64) + np.arange(math.ceil(width) + 1)
+    shares = np.maximum(np.minimum(at + 1, middles + width / 2) - np.maximum(at, middles - width / 2), 0) / width
+    rows = np.broadcast_to(np.arange(count)[:, None], at.shape)
+    boxes = sparse.csr_array((shares.ravel(), (rows.ravel(), np.clip(at, 0, pixels - 1).ravel())), (count, pixels))
+    lift = (1 - (count / pixels) ** 2) / 12
+    neighbors = boxes[np.r_[0, : count - 1]] + boxes[np.r_[1:count, count - 1]]
+    return sparse.csr_array(boxes * (1 + 2 * lift) - neighbors * lift, dtype=np.float32)

@@ -1,0 +1,174 @@
+"""Which darks and flats a view is compared with. Frames of one kind with no view between them are a set."""
+
+import itertools
+import math
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from recon_core.archive import Archive
+from recon_core.contract.geometry import Floats, Image, Pixels
+from recon_core.contract.notices import Warnings, listed
+from recon_core.contract.spec import SessionSpec
+from recon_core.preprocess.flat_field import FlatField, Later, orient
+from recon_core.preprocess.frame_sets import FrameSet, is_dimmer, thumbnail
+from recon_core.preprocess.overrides import Overrider
+
+SetKind: TypeAlias = Literal["dark", "flat"]
+_KINDS: tuple[SetKind, SetKind] = ("dark", "flat")
+_SWAPPED = 1.5
+_CACHED_BYTES = 2**27
+_MOST_NAMED = 1000
+
+
+class _Sets:
+    """What both ways of choosing share."""
+
+    def __init__(self, spec: SessionSpec, warn: Warnings) -> None:
+        self._spec, self._warn = spec, warn
+        self._left_out: dict[SetKind, set[int]] = {"dark": set(), "flat": set()}
+        self._is_swapped: bool | None = None
+
+    def _name(self, kind: SetKind, indices: Iterable[int]) -> None:
+        self._left_out[kind].update(itertools.islice(indices, max(_MOST_NAMED - len(self._left_out[kind]), 0)))
+        if named := [f"{kind} {listed(found)}" for kind, found in self._left_out.items() if found]:
+            self._warn(
+                "calibration_left_out",
+                "Left out for having no beam or a shadow, for being repeated, or for being unlike their set: "
+                f"{'; '.join(named)}.",
+            )
+
+    def _swaps(self, dark: Floats, flat: Floats) -> bool:
+        """Of the first thumbnails of both kinds."""
+        if self._is_swapped is None:
+            self._is_swapped = bool(np.median(dark) > _SWAPPED * max(float(np.median(flat)), 0))
+            if self._is_swapped:
+                self._warn(
+                    "calibration_swapped",
+                    "The darks are brighter than the flats, so the two were swapped. Each is used as the other.",
+                )
+        return self._is_swapped
+
+
+class LiveCalibration(_Sets):
+    """Gives each view the latest sets before it, and finds out whether later ones would have served it better."""
+
+    def __init__(self, spec: SessionSpec, warn: Warnings) -> None:
+        super().__init__(spec, warn)
+        self._open: dict[SetKind, tuple[FrameSet, list[int]]] = {}
+        self._means: dict[SetKind, Image] = {}
+        self._thumbnails: dict[SetKind, Floats] = {}
+        self._flat_field, self._has_views = FlatField(), False
+        self._has_late_sets = self._had_none = False
+
+    @property
+    def lacked_later_sets(self) -> bool:
+        """Ask at the end. A closing set, which no view follows, counts."""
+        return self._has_late_sets or bool(self._open and self._has_views)
+
+    @property
+    def lacked_a_kind(self) -> bool:
+        """Whether views had no darks, or no flats, at all, and later there were some."""
+        return self._had_none or not self._open.keys() <= self._means.keys()
+
+    def add(self, kind: SetKind, index: int, pixels: Pixels) -> None:
+        frames, indices = self._open.setdefault(kind, (FrameSet(kind), []))
+        frames.add(index, orient(pixels, self._spec.scanner.detector))
+        indices.append(index)
+
+    def for_view(self, index: int) -> FlatField:
+        if self._open:
+            for kind, (frames, indices) in self._open.items():
+                self._close(kind, frames, indices)
+            self._open.clear()
+            dark, flat = self._means.get("dark"), self._means.get("flat")
+            is_swapped = len(self._thumbnails) == 2 and self._swaps(self._thumbnails["dark"], self._thumbnails["flat"])
+            self._flat_field = FlatField(flat, dark) if is_swapped else FlatField(dark, flat)
+        self._has_views = True
+        return self._flat_field
+
+    def _close(self, kind: SetKind, frames: FrameSet, indices: list[int]) -> None:
+        mean, left_out = frames.close()
+        small, before = thumbnail(mean), self._thumbnails.get(kind)
+        is_beam = kind == ("dark" if self._is_swapped else "flat")
+        if is_beam and before is not None and is_dimmer(small, before):
+            return self._name(kind, indices)
+        self._name(kind, left_out)
+        was_bad = is_beam and before is not None and is_dimmer(before, small)
+        if self._has_views and (before is None or was_bad or (is_beam and self._spec.signal.flats == "interpolate")):
+            self._has_late_sets = True
+            self._had_none = self._had_none or before is None or was_bad
+        self._means[kind], self._thumbnails[kind] = mean, small
+
+
+@dataclass(frozen=True)
+class _StoredSet:
+    kind: SetKind
+    indices: tuple[int, ...]
+    views_before: int
+
+
+class ForeseenCalibration(_Sets):
+    """Takes the sets from the archive. A view before the first set gets that one. One before a closing set, and with
+    `signal.flats` any between two sets, gets their linear interpolation by its index."""
+
+    lacked_later_sets = lacked_a_kind = False
+
+    def __init__(self, spec: SessionSpec, warn: Warnings, archive: Archive) -> None:
+        super().__init__(spec, warn)
+        self._archive, self._overrider = archive, Overrider(spec.overrides)
+        cached = max(_CACHED_BYTES // (4 * math.prod(spec.scanner.detector.frame_shape)), 4)
+        self._mean = lru_cache(cached)(self._averaged)
+        found, self._views = self._stored_sets()
+        small = {each: thumbnail(self._mean(each)) for each in found}
+        darks, flats = ([each for each in found if each.kind == kind] for kind in _KINDS)
+        if darks and flats and self._swaps(small[darks[0]], max((small[each] for each in flats), key=np.mean)):
+            darks, flats = flats, darks
+        brightest = max((small[each] for each in flats), key=np.mean, default=None)
+        bad = [each for each in flats if brightest is not None and is_dimmer(small[each], brightest)]
+        for each in bad:
+            self._name(each.kind, each.indices)
+        self._darks, self._flats = darks, [each for each in flats if each not in bad]
+
+    def add(self, kind: SetKind, index: int, pixels: Pixels) -> None:
+        """It has them all."""
+
+    def for_view(self, index: int) -> FlatField:
+        dark, later_dark = self._around(self._darks, index, interpolates=False)
+        flat, later_flat = self._around(self._flats, index, interpolates=self._spec.signal.flats == "interpolate")
+        return FlatField(dark, flat, later_dark, later_flat)
+
+    def _around(
+        self, sets: Sequence[_StoredSet], index: int, *, interpolates: bool
+    ) -> tuple[Image | None, Later | None]:
+        if not sets:
+            return None, None
+        count = bisect_right(sets, index, key=lambda each: each.views_before)
+        before = sets[max(count - 1, 0)]
+        if not 0 < count < len(sets) or not (interpolates or sets[count].views_before == self._views):
+            return self._mean(before), None
+        share = (index + 0.5 - before.views_before) / (sets[count].views_before - before.views_before)
+        return self._mean(before), Later(self._mean(sets[count]), share)
+
+    def _stored_sets(self) -> tuple[list[_StoredSet], int]:
+        """And the count of views."""
+        counts, members = Counter[str](), dict[tuple[SetKind, int], list[int]]()
+        for kind in self._archive.kinds():
+            if kind != "view" and self._overrider.wants(kind, counts[kind]):
+                members.setdefault((kind, counts["view"]), []).append(counts[kind])
+            counts[kind] += 1
+        return [_StoredSet(kind, tuple(indices), views) for (kind, views), indices in members.items()], counts["view"]
+
+    def _averaged(self, stored: _StoredSet) -> Image:
+        frames = FrameSet(stored.kind)
+        for index in stored.indices:
+            if frame := self._overrider.apply(self._archive.frame(stored.kind, index), index):
+                frames.add(index, orient(frame.pixels, self._spec.scanner.detector))
+        mean, left_out = frames.close()
+        self._name(stored.kind, left_out)
+        return mean

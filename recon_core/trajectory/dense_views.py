@@ -1,0 +1,84 @@
+"""A helical scan's views where they are closer than the detector can tell apart, as while a gantry spins up."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import TURN, ConeGeometry
+from recon_core.view import View
+
+_BINS_PER_COLUMN = 4
+"""To a turn. At the field's edge, a bin is then 0.8 pixel wide."""
+_FEWEST_BINS = 360
+_MOST_VIEWS_PER_TURN = 5000
+_STEADY_VIEWS = 64
+
+
+class DenseViews:
+    """Averages them in bins of fixed angles, so that memory is bounded and a restart makes the same views."""
+
+    def __init__(self, cone: ConeGeometry, feed_mm: float) -> None:
+        self.bin_rad, self._row_mm = TURN / max(_BINS_PER_COLUMN * cone.columns, _FEWEST_BINS), cone.row_mm
+        self._feed_mm = max(abs(feed_mm), cone.height_mm)
+        self._held: View | None = None
+        self._count, self._latest_rad = 0, math.nan
+        self._opening: list[tuple[float, float]] = []
+
+    def add(self, views: Sequence[View], *, is_last: bool) -> list[View]:
+        out = []
+        for view in views:
+            self._check_units(view)
+            if self._held and self._shares_bin(self._held, view):
+                self._count += 1
+                self._held = _mean(self._held, view, 1 / self._count)
+            else:
+                out += [self._held] if self._held else []
+                is_sparse = abs(math.remainder(view.angle_rad - self._latest_rad, TURN)) > 1.5 * self.bin_rad
+                self._held, self._count = None if is_sparse else view, 1
+                out += [view] if is_sparse else []
+            self._latest_rad = view.angle_rad
+        if is_last and self._held:
+            out.append(self._held)
+            self._held = None
+        return out
+
+    def _shares_bin(self, held: View, view: View) -> bool:
+        is_near = (
+            abs(math.remainder(view.angle_rad - held.angle_rad, TURN)) < self.bin_rad / 4
+        )  # jitter at a bin's edge
+        is_same = is_near or view.angle_rad // self.bin_rad == held.angle_rad // self.bin_rad
+        return is_same and abs(view.cone.source_z_mm - held.cone.source_z_mm) < self._row_mm
+
+    def _check_units(self, view: View) -> None:
+        """Angles in radians make a gantry seem to creep steadily, while the table goes at its full speed."""
+        if len(self._opening) > _STEADY_VIEWS:
+            return
+        self._opening.append((view.angle_rad, view.cone.source_z_mm))
+        if len(self._opening) > _STEADY_VIEWS:
+            (first, start_mm), (middle, _), (last, stop_mm) = self._opening[:: _STEADY_VIEWS // 2]
+            early, late = abs(math.remainder(middle - first, TURN)), abs(math.remainder(last - middle, TURN))
+            step_rad, is_steady = (early + late) / _STEADY_VIEWS, abs(late - early) < 0.1 * late
+            outruns = abs(stop_mm - start_mm) > 5 * self._feed_mm * (early + late) / TURN
+            if (
+                is_steady
+                and step_rad < TURN / _MOST_VIEWS_PER_TURN
+                and (outruns or step_rad < TURN / _MOST_VIEWS_PER_TURN / 4)
+            ):
+                raise InputError(
+                    "angles_in_radians",
+                    f"views are only {math.degrees(step_rad):.2g} degrees apart; angle_deg takes degrees, not radians. "
+                    "overrides.angle_scale = 57.29578 mends the stored views",
+                )
+
+
+def _mean(held: View, view: View, share: float) -> View:
+    z_mm = held.cone.source_z_mm + share * (view.cone.source_z_mm - held.cone.source_z_mm)
+    return replace(
+        held,
+        values=held.values + np.float32(share) * (view.values - held.values),
+        cone=replace(held.cone, source_z_mm=z_mm),
+        angle_rad=(held.angle_rad + share * math.remainder(view.angle_rad - held.angle_rad, TURN)) % TURN,
+    )
