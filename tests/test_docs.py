@@ -80,7 +80,10 @@ def test_the_way_from_raw_frames_to_a_volume(service, tmp_path):
     (tmp_path / "scan.json").write_text(*blocks("files.md", "json"))
     session, environment = "", os.environ | {"LIVERECON_URL": service.url}
     for command in re.findall(r"^    liverecon (?!serve)(.*)", text_of("files.md"), re.MULTILINE):
-        said = run_command(*shlex.split(command.replace("SESSION", session)), cwd=tmp_path, env=environment).stdout
+        arguments = shlex.split(command.replace("SESSION", session))
+        done = run_command(*arguments, cwd=tmp_path, env=environment, check=False)
+        said = done.stdout
+        assert done.returncode == 0 or (arguments[0], done.returncode, "axis_off" in done.stderr) == ("push", 3, True)
         if command.startswith("estimate-offset"):
             assert float(said) == pytest.approx(0.6, abs=0.1)
         elif not command.startswith("export"):

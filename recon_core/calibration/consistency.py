@@ -18,7 +18,8 @@ _LOOKS = (12, 60)
 _MOST_VIEWS, _VIEWS_COMPARED = 1440, 90
 _SUSPICIOUS, _CLEARLY_BETTER = 2.0, 0.5
 _NOTED_PIXELS, _INVALID_PIXELS = 0.7, 1.5
-_HOPELESS, _HOPELESS_MISMATCH = 10.0, 0.05
+_DOUBTFUL, _DOUBTFUL_MISMATCH = 25.0, 0.01
+"""Like `_SUSPICIOUS`, over what noise and sampling explain. Measured scans that are right reach 3."""
 
 
 class ConsistencyCheck:
@@ -94,25 +95,33 @@ class ConsistencyCheck:
         ):
             return None
         forward, backward = sinogram.fit(1, every), sinogram.fit(-1, every)
-        best = min(forward, backward, key=lambda fit: fit.mismatch)
-        if self._crossing and best.mean_square > _SUSPICIOUS * floor:
-            crossing = Sinogram.of(self._crossing, self._angles_rad, cone)
-            other = min((crossing.fit(sense, every) for sense in (1, -1)), key=lambda fit: fit.mismatch)
-            # An object that is alike at all heights agrees with itself along columns too, but has no axis there.
-            if (
-                other.mean_square < _CLEARLY_BETTER**2 * best.mean_square
-                and other.mismatch < _CLEARLY_BETTER * best.mismatch + 1e-3
-            ):
+        best, is_near = (
+            min(forward, backward, key=lambda fit: fit.mismatch),
+            abs(forward.offset_u_mm - cone.offset_u_mm) < cone.columns * cone.pixel_u_mm / 4,
+        )
+        if not (is_near and forward.mean_square < _SUSPICIOUS * floor):
+            if self._fits_transposed(best.mismatch * (_CLEARLY_BETTER if is_near else 1), every):
                 return self._transposed()
-        if backward.mean_square < _CLEARLY_BETTER * forward.mean_square and forward.mean_square > _SUSPICIOUS * floor:
-            return self._reversed(backward)
-        if forward.mean_square > _HOPELESS * floor and forward.mismatch > _HOPELESS_MISMATCH:
-            return invalid(
+            if best is backward and backward.mean_square < min(
+                _CLEARLY_BETTER * forward.mean_square, _DOUBTFUL * floor
+            ):
+                return self._reversed(backward)
+        if forward.mean_square > _DOUBTFUL * floor and forward.mismatch > _DOUBTFUL_MISMATCH:
+            is_hopeless = forward.mean_square > 4 * _DOUBTFUL * floor or forward.mismatch > 5 * _DOUBTFUL_MISMATCH
+            return (invalid if is_hopeless else note)(
                 "views_inconsistent",
                 f"Opposite rays disagree (a mismatch of {forward.mismatch:.2g}), whatever the offset or the direction. "
                 "Check the angles and the distances, and whether the object moved.",
             )
         return self._off_axis(forward) if forward.mean_square < chance * given.mean_square else None
+
+    def _fits_transposed(self, to_beat: float, every: int) -> bool:
+        if not self._crossing:
+            return False
+        crossing = Sinogram.of(self._crossing, self._angles_rad, self._cone)
+        fit = min((crossing.fit(sense, every) for sense in (1, -1)), key=lambda fit: fit.mismatch)
+        is_consistent = fit.mean_square < _DOUBTFUL * (crossing.roughness + 1e-5 * crossing.variance)
+        return is_consistent and fit.mismatch < to_beat
 
     def _offset_patch(self, fit: AxisFit) -> tuple[float, Patch]:
         """The shift in pixels, and the patch for it if it matters."""

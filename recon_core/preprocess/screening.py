@@ -108,7 +108,7 @@ class Screen:
             0.1 * cone.columns * cone.pixel_u_mm,
             0.1 * height_mm,
             0.1 * height_mm * cone.to_axis if self._is_circular else math.inf,  # a helix judges its table itself
-            0.05,
+            0.3 if takes_any_order else 0.05,
         )
         self._judge = NeighborJudge(self._floors)
         self._waiting: dict[int, View] = {}

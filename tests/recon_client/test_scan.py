@@ -96,8 +96,10 @@ def test_a_frozen_service_is_an_error_and_the_next_call_delivers(own_service, ca
     assert relative_difference(own_service.volume(scan.id), small_volume()) < 1e-5
 
 
-def test_frames_that_a_failed_close_left_can_still_be_delivered(own_service):
-    with pytest.raises(UnreachableError), Scan(own_service.url, SPEC, retry_s=1) as scan:
+@pytest.mark.parametrize("is_spooled", [False, True])
+def test_frames_that_a_failed_close_left_can_still_be_delivered(own_service, tmp_path, is_spooled):
+    spool = tmp_path / "spool" if is_spooled else None
+    with pytest.raises(UnreachableError), Scan(own_service.url, SPEC, retry_s=1, spool=spool) as scan:
         own_service.kill()
         send(scan, SHOTS[:5])
     own_service.start()

@@ -2,6 +2,7 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -118,3 +119,22 @@ def test_the_spool_holds_only_what_is_unacknowledged(tmp_path):
     for n in range(60):
         spool.drop([spool.keep("view", n, bytes(2**20))])
     assert sum(path.stat().st_size for path in tmp_path.glob("*/*")) < 18 * 2**20
+
+
+def test_an_old_spool_does_not_send_a_live_scanner_away(service, tmp_path):
+    with Scan(service.url, SPEC) as live:
+        filled(tmp_path, live.id)
+        Scan(service.url, SPEC, spool=tmp_path).close()
+        live.send_view(*SHOTS[0])
+    assert service.status(live.id)["views_received"] == 1
+
+
+def test_ctrl_c_while_closing_leaves_the_spool_free(service, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
+    scan = Scan(service.url, SPEC, retry_s=10, spool=tmp_path)
+    with service.frozen(), pytest.raises(KeyboardInterrupt):
+        scan.send_view(*SHOTS[0])
+        threading.Timer(0.3, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+        scan.close()
+    with Scan(service.url, session_id=scan.id, spool=tmp_path) as again:
+        assert again.next_index == 1

@@ -48,6 +48,11 @@ def wait_for(stream, kind, until=lambda message: True):
         assert message["type"] != "error", message
 
 
+def warnings_in(status):
+    """By code, without the note that most of these small volumes get."""
+    return {each["code"]: each for each in status["warnings"] if each["code"] != "voxels_coarse"}
+
+
 def eventually(look, seconds=60):
     deadline = time.monotonic() + seconds
     while not (found := look()):

@@ -26,7 +26,7 @@ class LevelCheck(Correction):
         self._findings: deque[ScanWarning | None] = deque(maxlen=_AGREEING_LOOKS)
 
     def apply(self, view: View, exposure: Exposure) -> View:
-        if self._seen % _EVERY_NTH_VIEW == 0 or self._seen < _AGREEING_LOOKS:
+        if (self._seen % _EVERY_NTH_VIEW == 0 or self._seen < _AGREEING_LOOKS) and "bytes_swapped" not in self.warn:
             profile = view.values[:: len(view.values) // 32 + 1].mean(axis=0)[:: self.setting.cone.long_side]
             self._findings.append(finding := self._finding(profile, exposure))
             agreeing = sum(bool(each and finding and each.code == finding.code) for each in self._findings)

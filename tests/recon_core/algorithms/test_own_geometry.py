@@ -58,6 +58,6 @@ def test_the_detector_may_move_by_view(algorithm, detector, arc_deg):
 
 
 def test_what_a_view_misses_leaves_the_field():
-    result = reconstruct(make_spec(), own=lambda angle: {"offset_u_mm": 200} if angle % 90 == 0 else {})
+    result = reconstruct(make_spec(), own=lambda angle: {"offset_u_mm": 200} if angle % 90 < 8 else {})
     assert "field_narrowed" in result.warnings
     assert not result.volume[:, result.grid.radii_mm > 20].any()

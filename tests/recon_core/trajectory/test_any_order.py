@@ -66,7 +66,8 @@ def test_several_turns_lower_the_noise(spec, announced, turns):
     result = run(spec | {"scan": {"arc_deg": announced}}, views(seen(angles, spec) + noise, angles % 360), not is_live)
     one = run(spec, views(seen(angles[:180], spec) + noise[:180], angles[:180]))
     assert result.warnings == {}
-    assert error(result) == pytest.approx(error(one) / abs(turns) ** 0.5, rel=0.15)
+    exact = run(spec, views(seen(angles[:180], spec), angles[:180])).volume
+    assert np.std(result.volume - exact) == pytest.approx(np.std(one.volume - exact) / abs(turns) ** 0.5, rel=0.1)
 
 
 def test_views_past_the_announced_turn_name_the_key():

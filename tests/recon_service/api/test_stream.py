@@ -125,7 +125,7 @@ def test_end_may_be_repeated_but_nothing_new_may_follow(service):
 
 
 def test_a_failed_reconstruction_warns_and_goes_on_storing(service):
-    session = service.create(SPEC | {"signal": {"kind": "intensity"}})
+    session = service.create(SPEC | {"overrides": {"angles_deg": []}})
     with service.stream(session) as stream:
         stream.send(small_scan()[0])
         assert wait_for(stream, "warning")["code"] == "reconstruction_failed"
@@ -133,7 +133,7 @@ def test_a_failed_reconstruction_warns_and_goes_on_storing(service):
         wait_for(stream, "ack", lambda ack: ack["next_index"] == 2)
         stream.send(END)
         assert wait_for(stream, "error")["code"] == "reconstruction_failed"
-    assert service.status(session)["error"]["code"] == "air_unknown"
+    assert service.status(session)["error"]["code"] == "invalid_spec"
 
 
 def test_warnings_reach_the_scanner_before_complete(service):

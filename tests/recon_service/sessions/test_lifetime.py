@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 from recon_service.sessions.silence import silence_warnings
 from recon_service.storage.journal import Journal, create_journal
 from recon_service.storage.journal_format import Entry, Kind
+from recon_service.storage.records import Outcome, SessionRecord
 from tests.support.scans import relative_difference
 from tests.support.service import SPEC, Service, eventually, run_command, small_scan, small_volume, wait_for
 
@@ -42,6 +43,9 @@ def test_an_abandoned_scan_is_ended_if_asked_and_never_deleted(tmp_path):
     with Service(tmp_path, end_after_s=1.5) as service:
         session = service.create()
         with service.stream(session) as stream:
+            with service.frozen():  # which is not the scanner's silence
+                stream.send(small_scan()[0])
+                time.sleep(2)
             for view in small_scan():
                 stream.send(view)
                 time.sleep(0.04)
@@ -55,9 +59,9 @@ def test_age_counts_from_completion(own_service):
     long_scan, short_scan = service.create(), service.finish(service.create(), small_scan())
     service.finish(long_scan, small_scan())
     service.kill()
-    for session, record, key in ((long_scan, "session.json", "created"), (short_scan, "outcome.json", "finished_at")):
-        path = service.folder(session) / record
-        path.write_text(json.dumps(json.loads(path.read_text()) | {key: "2001-01-01T00:00:00Z"}))
+    long_ago = datetime(2001, 1, 1, tzinfo=UTC)
+    for session, kind, key in ((long_scan, SessionRecord, "created"), (short_scan, Outcome, "finished_at")):
+        kind.load(service.folder(session)).model_copy(update={key: long_ago}).save(service.folder(session))
     service.settings["LIVERECON_KEEP_DAYS"] = "1"
     service.start()
     eventually(lambda: service.get(short_scan).status_code == 404)
@@ -68,6 +72,8 @@ def test_lost_records_and_a_journal_that_is_away_for_one_start(own_service):
     service = own_service
     done, away, unreadable = service.finish(service.create(), small_scan()), service.create(), service.create()
     service.store(away, small_scan()[:30], 30)
+    service.store(unreadable, small_scan(), 60)
+    dependent = service.http.post(f"/v1/sessions/{unreadable}/reconstructions").json()["id"]
     service.kill()
     (service.folder(done) / "outcome.json").write_text("")
     (service.folder(unreadable) / "session.json").write_text("")
@@ -78,6 +84,7 @@ def test_lost_records_and_a_journal_that_is_away_for_one_start(own_service):
     assert service.status(away)["error"]["code"] == "journal_damaged"
     assert service.get(unreadable, "/volume.zarr/0/c/0/0/0").json()["code"] == "record_damaged"
     assert service.http.delete(f"/v1/sessions/{unreadable}").status_code == 204
+    service.wait_for_state(dependent, "complete")
     service.kill()
     hidden.rename(service.folder(away) / "journal")
     service.start()

@@ -1,6 +1,7 @@
 """A reader gets the truth or an error, and never zeros in the place of data."""
 
 import io
+import re
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -47,17 +48,40 @@ def test_a_belts_final_slices_stay_through_idling_restarts_and_failure(tmp_path)
 
 
 @pytest.mark.parametrize("lost", ["checkpoint.json", "tail/*", "volume.zarr/0/c/1/0/1"])
-def test_what_a_belt_derived_is_made_again(own_service, lost):
+@pytest.mark.parametrize("how", ["emptied", "flipped"])
+def test_what_a_belt_derived_is_made_again(own_service, lost, how):
     service, session = own_service, own_service.create(BELT)
     final = grown_belt(service, session)
     service.kill()
     for path in service.folder(session).glob(lost):
-        path.write_bytes(b"")
+        flip_bit(path, 0.01) if how == "flipped" else path.write_bytes(b"")
     service.start()
     assert relative_difference(service.volume(session)[: len(final)], final) < 1e-5
     service.finish(session, belt_scan()[600:])
     assert relative_difference(service.volume(session), belt_volume()) < 1e-5
     assert not list(service.folder(session).glob("tail/*"))
+
+
+@pytest.mark.parametrize("is_belt", [True, False])
+def test_slices_that_were_called_final_stay_so_when_the_outcome_is_damaged(own_service, is_belt):
+    service = own_service
+    session = (
+        service.finish(service.create(BELT), belt_scan()) if is_belt else service.finish(service.create(), small_scan())
+    )
+    final, right = service.status(session)["final_slices"], service.volume(session)
+    service.kill()
+    path = service.folder(session) / "outcome.json"
+    path.write_text(re.sub(r'("stored_slices": \[\s*0,\s*)\d', r"\g<1>", path.read_text()))
+    (service.folder(session) / "volume.zarr/0/zarr.json").unlink()
+    (blocker := service.folder(session) / "checkpoint.json.draft").mkdir()
+    (other := service.folder(session) / "volume.zarr/zarr.json.draft").mkdir()  # these keep it from completing
+    service.start()
+    assert service.status(session)["final_slices"] == final
+    for each in (blocker, other):
+        each.rmdir()
+    assert relative_difference(service.volume(session), right) < 1e-5
+    service.wait_for_state(session, "complete")
+    assert zarr.open_group(service.folder(session) / "volume.zarr")["0"].shape == right.shape
 
 
 def test_ring_suppression_goes_on_after_a_restart(own_service):

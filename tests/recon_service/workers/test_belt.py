@@ -9,7 +9,7 @@ import zarr
 from recon_client.simulator.motion import steady
 from tests.support.helical import helical_spec, helix, shots, turned
 from tests.support.scans import relative_difference
-from tests.support.service import frame
+from tests.support.service import frame, warnings_in
 
 DEGREES = turned(0, 360 * 8)
 THIN = {"voxel": (8, 8, 1)}
@@ -73,8 +73,8 @@ def test_views_wait_in_the_journal_for_their_positions(service):
     messages = belt(spec, motion)
     session = service.create(spec | {"signal": {"kind": "intensity"}})
     service.store(session, [message for message in messages if isinstance(message, bytes)], len(DEGREES))
-    status = service.wait_until(session, lambda status: status["warnings"])
-    assert (status["warnings"][0]["code"], status["views_reconstructed"]) == ("table_stalled", 0)
+    status = service.wait_until(session, warnings_in)
+    assert (*warnings_in(status), status["views_reconstructed"]) == ("table_stalled", 0)
     service.finish(session, [message for message in messages if isinstance(message, str)])
-    assert service.status(session)["warnings"] == []
+    assert warnings_in(service.status(session)) == {}
     assert relative_difference(service.volume(session), helix(spec, DEGREES, motion).volume) < 1e-4

@@ -82,6 +82,7 @@ def test_a_local_ray_serves_a_belt_a_redone_scan_and_a_failure(tmp_path):
         assert relative_difference(service.volume(short), reconstruct(SPEC, ANGLES[:40]).volume) < 1e-4
         failed = service.create(SPEC | {"signal": {"kind": "intensity"}})
         service.store(failed, small_scan()[:1], 1)
+        service.http.post(f"/v1/sessions/{failed}/end")
         assert service.wait_for_state(failed, "failed")["error"]["code"] == "air_unknown"
         eventually(lambda: not actors_under(service.process.pid))
         service.process.terminate()
