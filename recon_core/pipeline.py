@@ -68,6 +68,11 @@ class Pipeline:
         return bool(wanted and self.views_taken >= wanted[1] and not self._intake.without_open_beam)
 
     @property
+    def lacked_calibration(self) -> bool:
+        """Whether views had no sound darks, or no sound flats, and later there were some."""
+        return self._intake.calibration.lacked_a_kind
+
+    @property
     def grid(self) -> VolumeGeometry:
         return self.plan.grid if self.work.slices else self._algorithm.grid
 
@@ -141,7 +146,7 @@ class Pipeline:
                 "Darks or flats came after slices were final, and did not serve the views before them. A second "
                 "reconstruction uses them."
             )
-            self._warn("calibration_late", text, is_invalid=self._intake.calibration.lacked_a_kind, patch={})
+            self._warn("calibration_late", text, is_invalid=self.lacked_calibration, patch={})
         return None
 
     def checkpoint(self, done: int) -> RestartPoint | None:

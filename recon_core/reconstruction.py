@@ -123,7 +123,9 @@ class Reconstruction:
         self._warnings(
             "not_redone",
             f"A second pass with {what} would give a better volume, and needs keep_views=True.",
-            is_invalid=not (was_announced and self._pipeline.plan.is_full_turn and better.order),
+            is_invalid=self._pipeline.lacked_calibration
+            if better.order is None
+            else not (was_announced and self._pipeline.plan.is_full_turn),
         )
 
     def _add(self, kind: str, pixels: ArrayLike, fields: Mapping[str, Any]) -> None:

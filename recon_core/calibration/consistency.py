@@ -17,6 +17,8 @@ _LOOKS = (12, 60)
 """It looks when this many bins of angle have their opposite measured too: after 210 and 330 degrees of a turn."""
 _MOST_VIEWS, _VIEWS_COMPARED = 1440, 90
 _SUSPICIOUS, _CLEARLY_BETTER = 2.0, 0.5
+_FEATURELESS, _MATCHED = 0.5, 0.05
+_NOTED_SCALE = 0.004
 _NOTED_PIXELS, _INVALID_PIXELS = 0.7, 1.5
 _DOUBTFUL, _DOUBTFUL_MISMATCH = 25.0, 0.01
 """Like `_SUSPICIOUS`, over what noise and sampling explain. Measured scans that are right reach 3."""
@@ -35,18 +37,27 @@ class ConsistencyCheck:
         self._angles_rad: list[float] = []
         self._bins: set[int] = set()
         self._seen, self._stride, self._paired_bins, self._looks = 0, 1, 0, 0
+        self._seen_at_look = 0
         self._said: str | None = None
 
     def add(self, views: Sequence[View]) -> None:
         for view in views:
-            if view.cone == self._plan.cone and (rows := central_rows(view.cone)):
+            if self._is_as_planned(view.cone) and (rows := central_rows(view.cone)):
                 self._seen += 1
                 if self._seen % self._stride == 0:
                     self._keep(view, rows)
 
     def finish(self) -> None:
-        if not self._looks:
+        if self._seen > self._seen_at_look:
             self._look()
+
+    def _is_as_planned(self, cone: ConeGeometry) -> bool:
+        plan = self._plan.cone
+        if cone == plan:
+            return True
+        distances = {name: getattr(plan, name) for name in ("source_axis_mm", "source_detector_mm")}
+        is_near = all(math.isclose(getattr(cone, name), mm, rel_tol=1e-3) for name, mm in distances.items())
+        return is_near and replace(cone, **distances) == plan
 
     def _keep(self, view: View, rows: slice) -> None:
         values = view.values[:, self._columns]
@@ -69,6 +80,7 @@ class ConsistencyCheck:
             self._look()
 
     def _look(self) -> None:
+        self._seen_at_look = self._seen
         if len(set(self._angles_rad)) < 16:
             return
         with np.errstate(all="ignore"):
@@ -93,7 +105,7 @@ class ConsistencyCheck:
             given.mean_square < _SUSPICIOUS * floor
             and min(each.mean_square for each in beside) > chance * given.mean_square
         ):
-            return None
+            return self._elsewhere(sinogram, floor, every) if given.mismatch > _FEATURELESS else None
         forward, backward = sinogram.fit(1, every), sinogram.fit(-1, every)
         best, is_near = (
             min(forward, backward, key=lambda fit: fit.mismatch),
@@ -106,6 +118,8 @@ class ConsistencyCheck:
                 _CLEARLY_BETTER * forward.mean_square, _DOUBTFUL * floor
             ):
                 return self._reversed(backward)
+            if misscaled := self._misscaled(_CLEARLY_BETTER * min(forward.mean_square, given.mean_square), every):
+                return misscaled
         if forward.mean_square > _DOUBTFUL * floor and forward.mismatch > _DOUBTFUL_MISMATCH:
             is_hopeless = forward.mean_square > 4 * _DOUBTFUL * floor or forward.mismatch > 5 * _DOUBTFUL_MISMATCH
             return (invalid if is_hopeless else note)(
@@ -114,6 +128,33 @@ class ConsistencyCheck:
                 "Check the angles and the distances, and whether the object moved.",
             )
         return self._off_axis(forward) if forward.mean_square < chance * given.mean_square else None
+
+    def _elsewhere(self, sinogram: Sinogram, floor: float, every: int) -> ScanWarning | None:
+        """Rays that see nothing agree too, as when a displaced detector's offset has the wrong sign."""
+        if sinogram.variance < _DOUBTFUL * floor:
+            return None
+        fit = sinogram.fit(1, every)
+        return self._off_axis(fit) if fit.mean_square < _SUSPICIOUS * floor and fit.mismatch < _MATCHED else None
+
+    def _misscaled(self, to_beat: float, every: int) -> ScanWarning | None:
+        """As when the last view repeats the first, and the step was worked out as if it did not."""
+        angles_rad = np.unwrap(self._angles_rad)
+
+        def mean_square(scale: float) -> float:
+            sinogram = Sinogram.of(self._rows, list(angles_rad * scale), self._cone)
+            return sinogram.at(self._cone.offset_u_mm, 1, every).mean_square
+
+        scale = min(np.arange(0.88, 1.125, 0.01), key=mean_square)
+        scale = min(scale + np.arange(-0.006, 0.007, 0.001), key=mean_square)
+        if abs(scale - 1) < _NOTED_SCALE or not mean_square(scale) < to_beat:
+            return None
+        overrides = self._plan.spec.overrides
+        patch = {"overrides": {"angle_scale": float(f"{overrides.angle_scale * scale:.4g}")}}
+        return (invalid if abs(scale - 1) > 2 * _NOTED_SCALE else note)(
+            "views_inconsistent",
+            f"Opposite rays agree best if the scanner turned {scale:.3f} times as far as the angles say.",
+            patch if np.allclose(angles_rad, self._angles_rad) else None,
+        )
 
     def _fits_transposed(self, to_beat: float, every: int) -> bool:
         if not self._crossing:

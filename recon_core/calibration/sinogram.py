@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from recon_core.contract.geometry import TURN, ConeGeometry, Floats, Image
-from recon_core.numerics.compiler import kernel
+from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.interpolation import split
 from recon_core.view import View
 
@@ -128,6 +128,12 @@ def central_rows(cone: ConeGeometry) -> slice | None:
     return slice(int(near[0]), int(near[-1]) + 1) if heights.min() < 2 or cone.rows == 1 else None
 
 
+@inlined
+def _within_turn(angle_rad: float) -> float:
+    """For angles less than a turn outside it. Many times faster than the remainder."""
+    return angle_rad + TURN if angle_rad < 0 else angle_rad - TURN if angle_rad >= TURN else angle_rad
+
+
 @kernel
 def _compare(
     values: Image, angles_rad: Floats, widest_rad: float, columns: Image, turns_rad: Floats, every: int
@@ -140,11 +146,11 @@ def _compare(
     for view in range(0, views, every):
         after = -1
         for j in range(len(columns)):
-            opposite_rad = (angles_rad[view] + turns_rad[j]) % (2 * np.pi)
+            opposite_rad = _within_turn(angles_rad[view] + turns_rad[j])
             if not (0 < after < views and angles_rad[after - 1] <= opposite_rad <= angles_rad[after]):
                 after = int(np.searchsorted(angles_rad, opposite_rad))
-            early, late = (after - 1) % views, after % views
-            gap_rad = (angles_rad[late] - angles_rad[early]) % (2 * np.pi)
+            early, late = after - 1 if after else views - 1, after if after < views else 0
+            gap_rad = _within_turn(angles_rad[late] - angles_rad[early])
             if not 0 < gap_rad <= widest_rad:
                 continue
             left, right, share = split(columns[j], values.shape[1])
@@ -152,7 +158,7 @@ def _compare(
             left, right, share = split(columns[len(columns) - 1 - j], values.shape[1])
             before = values[early, left] + share * (values[early, right] - values[early, left])
             behind = values[late, left] + share * (values[late, right] - values[late, left])
-            second = before + (behind - before) * min((opposite_rad - angles_rad[early]) % (2 * np.pi) / gap_rad, 1.0)
+            second = before + (behind - before) * min(_within_turn(opposite_rad - angles_rad[early]) / gap_rad, 1.0)
             pairs += 1
             sums[0] += (first - second) ** 2
             sums[1] += first

@@ -22,6 +22,7 @@ from recon_core.preprocess.overrides import Overrider
 SetKind: TypeAlias = Literal["dark", "flat"]
 _KINDS: tuple[SetKind, SetKind] = ("dark", "flat")
 _SWAPPED = 1.5
+_LIT = 0.05  # of the open beam: more than a dark current drifts
 _CACHED_BYTES = 2**27
 _MOST_NAMED = 1000
 
@@ -39,9 +40,18 @@ class _Sets:
         if named := [f"{kind} {listed(found)}" for kind, found in self._left_out.items() if found]:
             self._warn(
                 "calibration_left_out",
-                "Left out for having no beam or a shadow, for being repeated, or for being unlike their set: "
+                "Left out for having no beam or a shadow, for being a dark with beam, for being repeated, or for "
+                "being unlike their set: "
                 f"{'; '.join(named)}.",
             )
+
+    def _is_worse(self, is_beam: bool, one: Floats, other: Floats, opposite: Floats | None) -> bool:
+        """Of thumbnails: a flat with less beam than another, or a dark with some. `opposite` is of the other kind."""
+        if is_beam:
+            dark = 0 if opposite is None else opposite
+            return is_dimmer(one - dark, other - dark)
+        beam = self._spec.signal.air if opposite is None else opposite
+        return beam is not None and bool(np.median(one - other) > _LIT * float(np.median(beam - other)) > 0)
 
     def _swaps(self, dark: Floats, flat: Floats) -> bool:
         """Of the first thumbnails of both kinds."""
@@ -96,10 +106,11 @@ class LiveCalibration(_Sets):
         mean, left_out = frames.close()
         small, before = thumbnail(mean), self._thumbnails.get(kind)
         is_beam = kind == ("dark" if self._is_swapped else "flat")
-        if is_beam and before is not None and is_dimmer(small, before):
+        opposite = self._thumbnails.get("flat" if kind == "dark" else "dark")
+        if before is not None and self._is_worse(is_beam, small, before, opposite):
             return self._name(kind, indices)
         self._name(kind, left_out)
-        was_bad = is_beam and before is not None and is_dimmer(before, small)
+        was_bad = before is not None and self._is_worse(is_beam, before, small, opposite)
         if self._has_views and (before is None or was_bad or (is_beam and self._spec.signal.flats == "interpolate")):
             self._has_late_sets = True
             self._had_none = self._had_none or before is None or was_bad
@@ -130,10 +141,16 @@ class ForeseenCalibration(_Sets):
         if darks and flats and self._swaps(small[darks[0]], max((small[each] for each in flats), key=np.mean)):
             darks, flats = flats, darks
         brightest = max((small[each] for each in flats), key=np.mean, default=None)
-        bad = [each for each in flats if brightest is not None and is_dimmer(small[each], brightest)]
+        darkest = min((small[each] for each in darks), key=np.mean, default=None)
+        bad = [
+            each for each in flats if brightest is not None and self._is_worse(True, small[each], brightest, darkest)
+        ]
+        bad += [
+            each for each in darks if darkest is not None and self._is_worse(False, small[each], darkest, brightest)
+        ]
         for each in bad:
             self._name(each.kind, each.indices)
-        self._darks, self._flats = darks, [each for each in flats if each not in bad]
+        self._darks, self._flats = ([each for each in sets if each not in bad] for sets in (darks, flats))
 
     def add(self, kind: SetKind, index: int, pixels: Pixels) -> None:
         """It has them all."""

@@ -15,6 +15,7 @@ from recon_core.view import View
 
 _LONGEST_RUN, _HISTORY, _LEAST_HISTORY = 3, 8, 3
 _NO_BEAM = 3.0  # the most open ray's line integral rises by this much: a twentieth of the beam is left
+_SOMETHING = 0.05  # a mean line integral
 _FROZEN_VIEWS = 8
 _MOST_NAMED = 1000
 _ANGLE, _LEVEL = 0, 6
@@ -97,6 +98,12 @@ def _changes(before: Reading, after: Reading) -> list[float]:
     return changes
 
 
+def _has_noise(values: Image) -> bool:
+    """Also where a steep profile hides it. The rounding of exact counts is too small to count."""
+    steps = np.diff(values)
+    return is_noisy(values) or (is_noisy(steps) and float(np.median(np.abs(np.diff(steps)))) > 2e-3)
+
+
 class Screen:
     def __init__(self, cone: ConeGeometry, warn: Warnings, *, is_circular: bool, takes_any_order: bool) -> None:
         self._warn, self._is_circular = warn, is_circular
@@ -115,8 +122,9 @@ class Screen:
         self._passed: list[Reading] = []
         """Of a circular scan, for a second look at its end."""
         self._previous: tuple[Pixels, View, Image] | None = None
-        self._most_open: float | None = None
-        self._has_moved = self.has_seen_anything = False
+        self._most_open: deque[float] = deque(maxlen=4 * _HISTORY)
+        self._last_lit: tuple[View, float] | None = None  # with its level
+        self._has_moved = self._has_differed = self._was_repeat = self.has_seen_anything = False
         self._still_views = 0
         self._left_out: dict[str, list[int]] = defaultdict(list)
 
@@ -127,14 +135,15 @@ class Screen:
             profile, cone = view.values[:: len(view.values) // 16 + 1].mean(axis=0), view.cone
             level, most_open = float(profile.mean()), float(profile.min())
             is_blank = not (level or most_open)
-            if self._most_open is not None and (
-                most_open > self._most_open + _NO_BEAM or (is_blank and self._fell_blank())
-            ):
+            if self._is_dark(most_open) or (is_blank and self._fell_blank()):
                 self._leave_out(view.index, "no beam")
-            elif self._is_repeat(view, frames[view.index], profile):
+                continue
+            self._was_repeat = self._is_repeat(view, frames[view.index], profile)
+            if self._was_repeat:
                 self._leave_out(view.index, "the same pixels as the view before")
             else:
-                self._most_open = most_open
+                self._most_open.append(most_open)
+                self._last_lit = view, level
                 self.has_seen_anything = self.has_seen_anything or not is_blank or bool(view.values.any())
                 geometry = (
                     cone.source_axis_mm,
@@ -158,6 +167,8 @@ class Screen:
             return set()
         usual = median(reading.most_open for reading in self._passed)
         found = {each.view_index: "no beam" for each in self._passed if each.most_open > usual + _NO_BEAM}
+        if abs(median(reading.features[_LEVEL] for reading in self._passed)) > _SOMETHING:
+            found |= {each.view_index: "no beam" for each in self._passed if not each.features[_LEVEL]}
         judge, opening = (
             NeighborJudge(self._floors),
             [each for each in self._passed if each.view_index not in found][: 3 * _HISTORY],
@@ -169,9 +180,17 @@ class Screen:
             self._leave_out(index, reason)
         return set(found)
 
+    def _is_dark(self, most_open: float) -> bool:
+        """Against many views, so that one flash or one hot pixel does not make all after it look dark."""
+        before, lit = self._most_open, most_open - _NO_BEAM
+        return len(before) >= _LEAST_HISTORY and lit > max(before[-1], 0) and lit > median(before)
+
     def _fell_blank(self) -> bool:
-        """An object cannot leave a circular scan's field from one view to the next."""
-        return bool(self._passed) and abs(self._passed[-1].features[_LEVEL]) > 0.05
+        """An object cannot leave a circular scan's field in one view. It can leave a helix's, but its noise cannot."""
+        if not self._last_lit:
+            return False
+        view, level = self._last_lit
+        return abs(level) > _SOMETHING and (self._is_circular or _has_noise(view.values))
 
     def _decided(self, verdicts: Iterable[tuple[Reading, str | None]]) -> list[View]:
         passed = []
@@ -188,17 +207,19 @@ class Screen:
     def _is_repeat(self, view: View, pixels: Pixels, profile: Image) -> bool:
         """Exact projections of a round object or of air are all alike too, so it takes noise, or a scan that moved."""
         previous, self._previous = self._previous, (pixels, view, profile)
-        if not previous or abs(math.remainder(view.angle_rad - previous[1].angle_rad, TURN)) < 1e-9:
+        if not previous or not (
+            self._was_repeat or abs(math.remainder(view.angle_rad - previous[1].angle_rad, TURN)) > 1e-9
+        ):
             return False
         middle = len(pixels) // 2
         if not (np.array_equal(pixels[middle], previous[0][middle]) and np.array_equal(pixels, previous[0])):
             if not self._has_moved and profile.shape == previous[2].shape:
                 self._has_moved = bool(np.abs(profile - previous[2]).max() > 2e-3 * np.abs(profile).max())
                 self._warn("frames_frozen", "")
-            self._still_views = 0
+            self._still_views, self._has_differed = 0, True
             return False
-        if self._has_moved:
-            return self._is_circular or is_noisy(view.values)
+        if self._has_differed:
+            return (self._is_circular and self._has_moved) or _has_noise(view.values)
         self._still_views += 1
         if self._still_views == _FROZEN_VIEWS and is_noisy(view.values):
             text = "All views so far have the same pixels, noise and all. The detector or its driver repeats one frame."

@@ -53,7 +53,7 @@ def test_mistakes_get_one_clear_line():
 def test_from_a_wrong_offset_to_an_exported_volume(service, files, tmp_path):
     url = "--url", service.url
     first = run_command("push", *files, *url).stdout.strip()
-    wrong = run_command("redo", first, "--set", "scanner.detector.offset_u_mm=20", *url).stdout.strip()
+    wrong = run_command("redo", first, "--set", "scanner.detector.offset_u_mm=20", *url, check=False).stdout.strip()
     assert relative_difference(service.volume(wrong), small_volume()) > 0.3
     assert abs(float(run_command("estimate-offset", wrong, *url).stdout)) < 7 / 4
     mended = run_command("redo", wrong, "--find-offset", "--set", "name=mended", *url).stdout.strip()

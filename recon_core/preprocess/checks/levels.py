@@ -50,6 +50,10 @@ class LevelCheck(Correction):
         lowest = float(np.convolve(profile, np.ones(width) / width, "valid").min())
         levels = [float(rim.mean()) for rim in rims]
         is_flat = max(float(np.ptp(rim)) for rim in rims) + float(np.ptp(levels)) < 0.2 * abs(levels[0])
+        noise = float(np.median(np.abs(np.diff(profile, 2)))) / 1.65 if len(profile) > 2 else 0
+        # A wide, even object fills the rim as flatly as air would, but for a slight rise inward.
+        is_flat = is_flat and not (levels[0] > _AIR_IMPLAUSIBLE and self._rises_inward(profile, 2 * width, noise))
+        by_chance = 3 * noise / math.sqrt(width)
         if self.spec.signal.kind == "line_integral":
             if edge > _OPAQUE:
                 text = (
@@ -68,11 +72,13 @@ class LevelCheck(Correction):
                     text + 'Set signal.kind to "intensity", with an air of 1.',
                     {"signal": {"kind": "intensity", "air": 1}},
                 )
-        if lowest < -_AIR_NOTED:
+        if lowest < -_AIR_NOTED - by_chance:
             return self._wrong_air(lowest, exposure)
         if is_flat and levels[0] > _AIR_NOTED and lowest > 0.9 * levels[0] and self.spec.signal.kind == "intensity":
             return self._wrong_air(float(np.mean(levels)), exposure)
-        if edge > max(0.2 * peak, 0.1) and not self.spec.corrections.row_extension:
+        if edge > max(0.2 * peak, 0.1, 3 * noise) and not (
+            self.spec.corrections.row_extension or "air_level_wrong" in self.warn
+        ):
             return note(
                 "object_truncated",
                 f"The detector's edge reads a line integral of {edge:.2f} where air would read 0. Either the object "
@@ -81,6 +87,13 @@ class LevelCheck(Correction):
                 {"corrections": {"row_extension": True}},
             )
         return None
+
+    def _rises_inward(self, profile: Image, width: int, noise: float) -> bool:
+        if len(profile) < 4 * width:
+            return False
+        sides = [profile[::-1], profile][: 1 + self.setting.both_edges]
+        rise = np.mean([side[width : 2 * width] - side[:width] for side in sides])
+        return bool(rise > 1e-4 + 1.5 * noise * math.sqrt(2 / (width * len(sides))))
 
     def _wrong_air(self, reading: float, exposure: Exposure) -> ScanWarning:
         signal, patch = self.spec.signal, None

@@ -49,7 +49,7 @@ class RawFrameCheck(Correction):
         clipped = pixels >= (pixels.max() if level is None else level)
         # Noise leaves no two pixels alike, so any plateau at the top of a noisy frame is the detector's limit.
         if np.count_nonzero(clipped) < max(_PLATEAU * clipped.size, 8) or (
-            level is None and not _has_noise_below(pixels)
+            level in (None, self.spec.signal.air) and not _has_noise_below(pixels)
         ):
             return
         solid = float(np.count_nonzero(wide_parts(clipped, 8)) / np.count_nonzero(clipped))

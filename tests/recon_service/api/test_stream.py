@@ -2,6 +2,7 @@
 
 import json
 import struct
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -20,8 +21,9 @@ def table(time_s, position_mm):
 
 def answer_to(service, session, *messages):
     with service.stream(session) as stream:
-        for message in messages:
-            stream.send(message)
+        with suppress(ConnectionClosed):  # an early message may be the one that is refused
+            for message in messages:
+                stream.send(message)
         error = wait_for(stream, "error")
         with pytest.raises(ConnectionClosed):
             stream.recv(timeout=10)
