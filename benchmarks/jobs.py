@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from recon_cli.local import reconstruct
+from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_client.simulator.presets import PRESETS
-from recon_client.simulator.scanner import phantom_of, simulated
+from recon_client.simulator.scanner import simulated
 from recon_client.source import Shot, Source
 from recon_core.contract.notices import Warnings
 from recon_core.contract.patching import merged
@@ -17,11 +18,13 @@ from recon_core.projectors.field_of_view import FieldOfView
 
 
 def variant(views: int, arc_deg: float = 360, detector: dict[str, Any] | None = None, **changes: Any) -> Source:
-    """Its views repeat eight projections, which takes the same work and is quick to make."""
+    """Its views are eight noisy exposures of one ball on the axis, which take the same work and are quick to make."""
     preset = PRESETS["reference"]
     spec = merged(preset.spec, changes | {"scanner": {"detector": detector or {}}, "scan": {"arc_deg": arc_deg}})
-    source = simulated(replace(preset, spec=spec, views=8, step_deg=45), phantom_of(preset))
-    frames = [shot.pixels for shot in source.play() if isinstance(shot, Shot)]
+    ball = Phantom((Ellipsoid((0, 0, 0), (100, 100, 100), 0.02),))
+    source = simulated(replace(preset, spec=spec, views=1), ball)
+    mean = next(shot.pixels for shot in source.play() if isinstance(shot, Shot))
+    frames = np.random.default_rng(0).poisson(mean, (8, *mean.shape)).astype(mean.dtype)
     angles = np.linspace(0, arc_deg, views, endpoint=arc_deg < 360).tolist()
     shots = [Shot("view", frames[n % 8], {"angle_deg": angle}) for n, angle in enumerate(angles)]
     return Source(spec, views, lambda: iter(shots))

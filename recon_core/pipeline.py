@@ -40,7 +40,7 @@ class Pipeline:
         self.work, self.plan, self._warn, self._archive = work, work.plan, warn, archive
         plan, is_circular = work.region_plan, work.plan.spec.scan.kind == "circular"
         warn.add(*plan.notices, *work.carried)
-        self._algorithm = ALGORITHMS[plan.algorithm].algorithm(plan, warn, BACKENDS[plan.backend])
+        self._algorithm = ALGORITHMS[plan.algorithm].algorithm(plan, warn, BACKENDS[plan.spec.backprojection])
         self.lock = self._algorithm.lock
         """Hold it to see one state of the volume across several reads."""
         self._intake = Intake(work, warn, archive, needs_table=self._algorithm.needs_table)

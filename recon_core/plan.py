@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
 from recon_core.contract.notices import ScanWarning
@@ -9,6 +10,13 @@ from recon_core.contract.spec import AlgorithmName, SessionSpec
 
 _BATCH_PIXELS = 2**23
 _FEWEST_IN_BATCH, _MOST_IN_BATCH = 2, 64
+
+
+class Detail(NamedTuple):
+    """The size of the finest detail that the views hold, at the axis."""
+
+    across_mm: float
+    along_mm: float
 
 
 @dataclass(frozen=True)
@@ -34,8 +42,6 @@ class Plan:
     """Whether the algorithm only gives the live picture, for one that needs its views in order."""
     is_interleaved: bool = False
     """Whether the views were sorted from a scan that took them in another order, and so step unevenly."""
-    backend: str = "direct"
-    """Its row among the back ends for backprojection."""
 
     @property
     def feed_mm(self) -> float:
@@ -45,6 +51,16 @@ class Plan:
     def is_open(self) -> bool:
         """Whether the volume grows for as long as the table moves."""
         return self.spec.volume.size.z == "open"
+
+    @property
+    def detail(self) -> Detail:
+        rays, (z_mm, y_mm, x_mm) = (
+            Detail(self.cone.pixel_u_mm * self.cone.to_axis, self.cone.row_mm),
+            self.grid.voxel_mm,
+        )
+        if self.spec.volume.sampling == "point":
+            return rays
+        return Detail(max(rays.across_mm, min(x_mm, y_mm)), max(rays.along_mm, z_mm))
 
     @property
     def takes_any_order(self) -> bool:

@@ -1,5 +1,6 @@
 """A view on its way from the detector to an algorithm."""
 
+import math
 from dataclasses import dataclass, replace
 
 from recon_core.checkpoint import Bookmark
@@ -16,6 +17,11 @@ class View:
     bookmark: Bookmark | None = None
     index: int = 0
     """Among the scan's views."""
+
+    @property
+    def source_mm(self) -> tuple[float, float, float]:
+        radius_mm = self.cone.source_axis_mm
+        return radius_mm * math.cos(self.angle_rad), radius_mm * math.sin(self.angle_rad), self.cone.source_z_mm
 
     def cropped(self, below: int, above: int) -> "View":
         """Without that many rows at the bottom and at the top."""

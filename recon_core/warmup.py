@@ -18,6 +18,7 @@ from recon_core.planning.planner import make_plan
 def warm_up() -> None:
     for name in ALGORITHMS:
         _run(name)
+        _run(name, backprojection="exact")
     _run("auto", {"rows": 1})
     _run("auto", {"roll_deg": 1}, corrections={"outliers": True}, signal={"kind": "intensity", "air": 1})
 
@@ -27,21 +28,22 @@ def warm_up_for(plan: Plan) -> None:
     if plan.cone.rows == 1:
         _run("auto", {"rows": 1})
     else:
-        _run(plan.algorithm)
+        _run(plan.algorithm, backprojection=plan.spec.backprojection)
 
 
 def _small_scan(
     name: AlgorithmName, detector: Mapping[str, Any] | None = None, **more: Any
 ) -> tuple[Plan, list[Frame]]:
     detector = {"columns": 16, "rows": 4, "pixel_u_mm": 1, "pixel_v_mm": 1, **(detector or {})}
-    spec = {"algorithm": name, "scanner": {"source_axis_mm": 100, "source_detector_mm": 200, "detector": detector}}
+    spec = {"algorithm": name, "scanner": {"source_axis_mm": 400, "source_detector_mm": 800, "detector": detector}}
     plan = make_plan({**spec, **(ALGORITHMS[name].warm_up if name in ALGORITHMS else {}), **more})
     rules = FrameRules.of(plan.spec)
     pixels = np.ones(rules.shape, np.float32)
     pixels[0, 0] = np.nan if plan.spec.signal.kind == "line_integral" else 0
-    headers: list[dict[str, float]] = [{"angle_deg": 15 * n} for n in range(17)]
+    # Far and dense enough to be merged.
+    headers: list[dict[str, float]] = [{"angle_deg": 2 * n} for n in range(121)]
     if rules.helical:
-        headers = [{"angle_deg": 20 * n, "table_mm": n / 9 - 2} for n in range(36)]
+        headers = [{"angle_deg": 2 * n, "table_mm": n / 90 - 2} for n in range(351)]
     return plan, [make_frame(pixels, rules, {**each, "type": "view", "index": n}) for n, each in enumerate(headers)]
 
 

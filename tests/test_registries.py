@@ -41,7 +41,7 @@ def test_the_contract_names_exactly_the_algorithms_there_are():
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_algorithm_finds_a_disc_on_every_backend(name, backend):
     spec = {"algorithm": name, "scanner": {"source_axis_mm": 100, "source_detector_mm": 200, "detector": DETECTOR}}
-    plan = replace(make_plan(spec | ALGORITHMS[name].warm_up), backend=backend)
+    plan = make_plan({**spec, **ALGORITHMS[name].warm_up, "backprojection": backend})
     pipeline, rules = Pipeline(Pass(plan), Warnings()), FrameRules.of(plan.spec)
     for index, angle_deg in enumerate(range(0, 1080 if rules.helical else int(plan.arc_deg) + 1, 3)):
         fields = {"type": "view", "index": index, "angle_deg": angle_deg}

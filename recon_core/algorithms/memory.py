@@ -7,7 +7,7 @@ from recon_core.plan import Plan
 USUAL_VIEWS_PER_TURN = 1200
 """A helical scan does not announce its step, so estimates assume this."""
 _PADDING_PIXELS = 7  # a back end may round each side of a slice up to a multiple of eight
-_PADDING_ROWS = 5  # and repeat a view's edge rows
+_PADDING_ROWS = 9  # and repeat a view's edge rows
 
 
 def slice_floats(plan: Plan) -> int:

@@ -21,6 +21,7 @@ from recon_core.contract.validation import Count, Index, InputModel, Length, Lev
 AlgorithmName: TypeAlias = Literal[
     "auto", "fdk", "displaced", "displaced_flip", "arc", "arc_rows", "assr", "assrv", "pi_plane", "wfbp"
 ]
+BackendName: TypeAlias = Literal["fast", "exact"]
 FilterName: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 T = TypeVar("T")
 
@@ -181,6 +182,7 @@ class SessionSpec(InputModel):
     corrections: Corrections = Corrections()
     algorithm: AlgorithmName = "auto"
     filter: FilterName = "ram-lak"
+    backprojection: BackendName = "fast"
     volume: Volume = Volume()
     overrides: Overrides = Overrides()
 

@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from recon_core.contract.geometry import ConeGeometry, Floats, Image
 from recon_core.contract.spec import FilterName
-
-_Spectrum: TypeAlias = NDArray[np.complex64]
+from recon_core.filtering.convolution import Response, convolved, response_of
 
 # Functions of the frequency in cycles per pixel.
 _WINDOWS: dict[FilterName, Callable[[Floats], Floats]] = {
@@ -21,7 +18,6 @@ _WINDOWS: dict[FilterName, Callable[[Floats], Floats]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(2 * np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(2 * np.pi * f),
 }
-_ROWS_AT_ONCE = 32  # keeps the padded rows and their spectra in the cache
 
 
 def fan_step_rad(cone: ConeGeometry) -> float:
@@ -35,7 +31,7 @@ def ramp_filter(rows: Image, name: FilterName, fan_step_rad: float = 0.0) -> Ima
     The kernel is 1/4 at 0 and -1 / (pi k)^2 at odd k. A curved detector's is that times (k a / sin k a)^2, for the
     fan step a. Kak and Slaney, "Principles of computerized tomographic imaging", chapter 3.
     """
-    return _convolve(rows, _ramp_spectrum(rows.shape[1], name, fan_step_rad), rows.shape[1])
+    return convolved(rows, _ramp_response(rows.shape[1], name, fan_step_rad))
 
 
 def hilbert_filter(rows: Image, name: FilterName, fan_step_rad: float = 0.0) -> Image:
@@ -43,20 +39,7 @@ def hilbert_filter(rows: Image, name: FilterName, fan_step_rad: float = 0.0) -> 
 
     After a column difference, this is the filter `name`. On a curved detector the kernel is a / (pi sin of the angle).
     """
-    return _convolve(rows, _hilbert_spectrum(rows.shape[1] + 1, name, fan_step_rad), rows.shape[1] + 1)
-
-
-def _convolve(rows: Image, spectrum: _Spectrum, columns: int) -> Image:
-    length = 2 * (len(spectrum) - 1)
-    out = np.empty((len(rows), columns), np.float32)
-    padded = np.zeros((min(len(rows), _ROWS_AT_ONCE), length), np.float32)
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        block = rows[start : start + _ROWS_AT_ONCE]
-        padded[: len(block), : rows.shape[1]] = block
-        product = fft.rfft(padded[: len(block)])
-        product *= spectrum
-        out[start : start + _ROWS_AT_ONCE] = fft.irfft(product, length, overwrite_x=True)[:, :columns]
-    return out
+    return convolved(rows, _hilbert_response(rows.shape[1] + 1, name, fan_step_rad))
 
 
 def _lags(columns: int) -> Floats:
@@ -64,15 +47,15 @@ def _lags(columns: int) -> Floats:
     return np.asarray(np.rint(fft.fftfreq(length, 1 / length)), np.float64)
 
 
-def _shaped(kernel: Floats, window: Floats, lags: Floats, columns: int, fan_step_rad: float, power: int) -> _Spectrum:
+def _shaped(kernel: Floats, window: Floats, lags: Floats, columns: int, fan_step_rad: float, power: int) -> Response:
     """Apply the window, then the factor (angle / sin angle)^power that a curved detector needs."""
     windowed = fft.irfft(fft.rfft(kernel) * window, len(kernel))
     windowed /= np.sinc(np.clip(lags, -columns, columns) * fan_step_rad / np.pi) ** power
-    return fft.rfft(windowed).astype(np.complex64)
+    return response_of(windowed, columns)
 
 
 @lru_cache(maxsize=32)
-def _ramp_spectrum(columns: int, name: FilterName, fan_step_rad: float) -> _Spectrum:
+def _ramp_response(columns: int, name: FilterName, fan_step_rad: float) -> Response:
     lags = _lags(columns)
     kernel = np.where(lags % 2 == 1, -1 / (np.pi * np.maximum(np.abs(lags), 1)) ** 2, 0.0)
     kernel[0] = 0.25
@@ -80,7 +63,7 @@ def _ramp_spectrum(columns: int, name: FilterName, fan_step_rad: float) -> _Spec
 
 
 @lru_cache(maxsize=32)
-def _hilbert_spectrum(columns: int, name: FilterName, fan_step_rad: float) -> _Spectrum:
+def _hilbert_response(columns: int, name: FilterName, fan_step_rad: float) -> Response:
     lags = _lags(columns) - 0.5
     frequencies = fft.rfftfreq(len(lags))
     window = _WINDOWS[name](frequencies) / np.sinc(frequencies)

@@ -1,5 +1,6 @@
 """How loops are compiled."""
 
+import platform
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -25,10 +26,13 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
-def _has_permutes() -> bool:
-    features = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return {"+avx2", "+fma"} <= set(features.split(","))
+def _instruction_set() -> str | None:
+    if platform.machine().lower() in ("aarch64", "arm64"):
+        return "neon"
+    features = set((codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
+    return "avx512" if "+avx512f" in features else "avx2" if {"+avx2", "+fma"} <= features else None
 
 
-HAS_PERMUTES = _has_permutes()
-"""Whether Numba compiles for a CPU with AVX2. NUMBA_CPU_NAME=generic turns it off."""
+INSTRUCTION_SET = _instruction_set()
+"""The widest vectors with permutes that Numba compiles for. On x86, NUMBA_CPU_NAME=generic leaves none."""
+HAS_PERMUTES = INSTRUCTION_SET is not None

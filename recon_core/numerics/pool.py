@@ -16,7 +16,6 @@ from recon_core.contract.errors import InputError
 
 T = TypeVar("T")
 R = TypeVar("R")
-_NICENESS = 10
 _FEW_PIXELS = 2**14  # smaller work is mostly Python, and threads would only pass the GIL back and forth
 
 
@@ -31,10 +30,10 @@ def thread_count() -> int:
 
 
 def _give_way() -> None:
-    """Receiving an exposure comes before reconstructing one. Only on Linux does a thread have a priority of its own."""
+    """A batch thread never preempts the one that receives, yet keeps its full share against other programs."""
     if sys.platform == "linux":
         with suppress(OSError):
-            os.nice(_NICENESS)
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 @cache

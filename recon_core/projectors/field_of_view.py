@@ -1,11 +1,13 @@
 """Which voxels every view sees, and which detector rows they reach. All back ends share it."""
 
+import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import ConeGeometry, Pixels, Region, VolumeGeometry
+from recon_core.contract.geometry import ConeGeometry, Pixels, Region, VolumeGeometry, shape_of
 
 _SPARE_ROWS = 4
 _SLACK_VOXELS = 1e-6  # so that rounding does not decide about a voxel exactly on the field's edge
@@ -15,7 +17,7 @@ class FieldOfView:
     """At first, what `cone` sees from every side within `radius_mm` of the axis."""
 
     def __init__(self, grid: VolumeGeometry, cone: ConeGeometry, radius_mm: float) -> None:
-        self.grid, self.cone = grid, cone
+        self.grid, self.cone, self.radius_mm = grid, cone, radius_mm
         radii_mm = grid.radii_mm
         self.z_range = np.zeros((*radii_mm.shape, 2), np.int32)
         """[y, x, (first, stop)]: the slices of each voxel column that lie in the field."""
@@ -30,6 +32,14 @@ class FieldOfView:
     def z_range_in(self, region: Region) -> NDArray[np.int32]:
         """Counted from the region's corner."""
         return np.asarray(self.z_range[region[1:]] - region[0].start, np.int32)
+
+    def part(self, region: Region) -> "FieldOfView":
+        """As a field of its own, with a grid that is the region."""
+        part, grid = copy.copy(self), self.grid
+        z, y, x = (grid.first_mm[n] + region[n].start * grid.voxel_mm[n] for n in range(3))
+        part.grid = replace(grid, shape=shape_of(region), first_mm=(z, y, x))
+        part.z_range = np.clip(self.z_range_in(region), 0, part.grid.shape[0])
+        return part
 
     def narrow(self, cone: ConeGeometry, angle_rad: float, *, both_edges: bool = True) -> None:
         """Take out what this view misses. A displaced detector's short edge does not count."""

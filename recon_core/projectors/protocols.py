@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from recon_core.contract.geometry import ConeGeometry, Image, Region, VolumeGeometry
+from recon_core.plan import Detail
 from recon_core.projectors.field_of_view import FieldOfView
 from recon_core.view import View
 
@@ -28,6 +29,9 @@ class ConeBackprojector(Protocol[Batch]):
         """This does not touch the volume, so readers need not wait for it."""
 
     def add(self, batch: Batch) -> None: ...
+
+    def finish(self) -> None:
+        """No more views come. It may have kept the latest ones aside, though they show in `read`."""
 
     def read(self, region: Region, scale: float = 1.0) -> Image: ...
 
@@ -103,8 +107,11 @@ class WedgeBackprojector(Protocol):
 
 @dataclass(frozen=True)
 class Backend:
-    """Factories. The cone-beam one takes the distance's power, and the others the field's radius."""
+    """Factories. The cone-beam one takes the distance's power, and the others the field's radius.
 
-    cone_beam: Callable[[FieldOfView, int], ConeBackprojector[Any]]
-    planes: Callable[[VolumeGeometry, ConeGeometry, float], PlaneBackprojector]
-    wedge: Callable[[VolumeGeometry, ConeGeometry, float, WedgeWeights], WedgeBackprojector]
+    With a `Detail`, a back end may move what a view adds by about half of it. With None, it gives the direct sum.
+    """
+
+    cone_beam: Callable[[FieldOfView, int, Detail | None], ConeBackprojector[Any]]
+    planes: Callable[[VolumeGeometry, ConeGeometry, float, Detail], PlaneBackprojector]
+    wedge: Callable[[VolumeGeometry, ConeGeometry, float, WedgeWeights, Detail], WedgeBackprojector]

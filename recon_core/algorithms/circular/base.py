@@ -21,7 +21,7 @@ from recon_core.trajectory.circular import LooseOrbit, Orbit
 from recon_core.trajectory.coverage import REPEAT_RAD
 from recon_core.view import View, ViewTriplet
 
-_PADDING_SLICES = 15  # a back end may round a column up to whole vectors
+_PADDING_SLICES = 31  # a back end may round a column up to whole vectors
 
 
 class CircularAlgorithm(Algorithm):
@@ -48,7 +48,7 @@ class CircularAlgorithm(Algorithm):
         )
         self._stops: list[tuple[int, float, float]] = []
         self.field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm)
-        self.backprojector = backend.cone_beam(self.field, self.distance_power)
+        self.backprojector = backend.cone_beam(self.field, self.distance_power, plan.detail)
         self._planned_voxels = self.field.voxels
         self.reach_mm = min(plan.field_radius_mm, float(plan.grid.radii_mm.max()))
         """Of what is backprojected, from the axis."""
@@ -142,6 +142,8 @@ class CircularAlgorithm(Algorithm):
         del filtered
         with self.lock:
             self.backprojector.add(batch)
+            if is_last:
+                self.backprojector.finish()
             self.add_remainder(is_last=is_last)
             self._half_turns += sum(abs(each.step_rad) * self.central_weight(each) for each in triplets) / math.pi
             self.revision += 1

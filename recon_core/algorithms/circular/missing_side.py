@@ -54,7 +54,9 @@ class MissingSide:
         half_columns = math.ceil(min(max(reach_mm, cone.long_edge_mm), 2 * cone.long_edge_mm) / pixel_mm) + 1
         self._cone = replace(cone, columns=2 * half_columns + 1, pixel_u_mm=pixel_mm, offset_u_mm=0.0)
         self._tall_cone = replace(self._cone, rows=cone.rows + 2 * self._extra_rows)
-        self._backprojector = backend.cone_beam(FieldOfView(coarse_grid, self._tall_cone, radius_mm + margin_mm), 1)
+        self._backprojector = backend.cone_beam(
+            FieldOfView(coarse_grid, self._tall_cone, radius_mm + margin_mm), 1, None
+        )
 
         self._sinogram = np.zeros((_ANGLES, self._cone.columns - 1, cone.rows), np.float32)
         self._touched: set[int] = set()

@@ -7,88 +7,103 @@ from numpy.typing import NDArray
 
 from recon_core.contract.geometry import ConeGeometry, Floats, Image, Region, shape_of
 from recon_core.numerics.pool import parallel_map, parallel_ranges
+from recon_core.numerics.vector import LANES
+from recon_core.plan import Detail
 from recon_core.projectors.direct.tiles import aligned_zeros, tiled, tiled_positions_mm, view_params_of
 from recon_core.projectors.field_of_view import FieldOfView, unused_rows
 from recon_core.projectors.kernels import cone_beam, locating
 from recon_core.projectors.kernels.cone_beam import Accumulator
 from recon_core.projectors.kernels.locating import TILE, TILE_SIDE
 from recon_core.projectors.kernels.packed_views import ROWS_BELOW, PackedViews, pack, packed_size, pairs_for
-from recon_core.projectors.kernels.vector import LANES
 from recon_core.view import View
 
 _STRIP_TILES = 4  # in strips this high, the next tile mostly reads detector columns that are still in the cache
 
 
+def size_of(view: View) -> tuple[int, int, bool]:
+    return view.cone.columns, view.cone.rows, view.cone.curved
+
+
+def by_size(views: Sequence[View]) -> list[list[View]]:
+    return [[view for view in views if size_of(view) == size] for size in dict.fromkeys(map(size_of, views))]
+
+
 class DirectConeBeam:
-    def __init__(self, field: FieldOfView, power: int, *, permutes: bool = True) -> None:
-        self._field, self._grid = field, field.grid
+    def __init__(
+        self, field: FieldOfView, power: int, detail: Detail | None = None, *, permutes: bool = True, folds: bool = True
+    ) -> None:
+        self._field, self.grid = field, field.grid
         self._squared, self._permutes, self._is_fan = power == 2, permutes, field.cone.rows == 1
-        slices, self._tiles_across = self._grid.shape[0], -(-self._grid.shape[2] // TILE_SIDE)
-        fold = slices // 2 if slices % 2 == 0 and slices > LANES and self._is_symmetric(field.cone) else 0
+        slices, self._tiles_across = self.grid.shape[0], -(-self.grid.shape[2] // TILE_SIDE)
+        fold = slices // 2 if folds and slices % 2 == 0 and slices > LANES and self._is_symmetric(field.cone) else 0
         whole = LANES * (2 if fold else 1)
         depth = 1 if self._is_fan else slices if slices < 3 else -(-slices // whole) * whole
-        self._positions, z_range = tiled_positions_mm(self._grid), self._tiled_field()
+        self.positions, z_range = tiled_positions_mm(self.grid), self._tiled_field()
         tiles = np.flatnonzero((z_range[:, 0] < z_range[:, 1]).any(axis=1)).astype(np.int32)
-        self._tiles = tiles[np.lexsort((tiles % self._tiles_across, tiles // (_STRIP_TILES * self._tiles_across)))]
-        self._accumulator = Accumulator(aligned_zeros(self._positions.x_mm.size * depth), depth, fold, z_range)
+        self.tiles = tiles[np.lexsort((tiles % self._tiles_across, tiles // (_STRIP_TILES * self._tiles_across)))]
+        self.accumulator = Accumulator(aligned_zeros(self.positions.x_mm.size * depth), depth, fold, z_range)
 
     def admit(self, cones: Sequence[ConeGeometry]) -> None:
-        if self._accumulator.fold and not all(map(self._is_symmetric, cones)):
+        if self.accumulator.fold and not all(map(self._is_symmetric, cones)):
             self._unfold()
-        self._accumulator = self._accumulator._replace(fov_z_range=self._tiled_field())
+        self.accumulator = self.accumulator._replace(fov_z_range=self._tiled_field())
 
     def unused_rows(self, cone: ConeGeometry, radius_mm: float) -> tuple[int, int]:
-        below, above = unused_rows(cone, self._grid, radius_mm)
-        return (min(below, above), min(below, above)) if self._accumulator.fold else (below, above)
+        below, above = unused_rows(cone, self.grid, radius_mm)
+        return (min(below, above), min(below, above)) if self.accumulator.fold else (below, above)
 
     def prepare(self, views: Sequence[View]) -> list[PackedViews]:
-        groups: dict[tuple[int, int, bool], list[View]] = {}
-        for view in views:
-            groups.setdefault((view.cone.columns, view.cone.rows, view.cone.curved), []).append(view)
-        return [self._packed(group, *shape) for shape, group in groups.items()]
+        return [self.packed(group) for group in by_size(views)]
 
     def add(self, batch: list[PackedViews]) -> None:
         def add_tiles(first: int, stop: int) -> None:
-            tiles = self._tiles[first:stop]
+            tiles = self.tiles[first:stop]
             for packed in batch:
                 if self._is_fan:
-                    cone_beam.backproject_fan(self._accumulator.voxels, self._positions, tiles, packed)
+                    cone_beam.backproject_fan(self.accumulator.voxels, self.positions, tiles, packed)
                 else:
-                    cone_beam.backproject_tiles(self._accumulator, self._positions, tiles, packed, self._permutes)
+                    cone_beam.backproject_tiles(self.accumulator, self.positions, tiles, packed, self._permutes)
 
         if batch:
-            parallel_ranges(add_tiles, len(self._tiles), per_thread=16 if self._accumulator.depth > 64 else 4)
+            parallel_ranges(add_tiles, len(self.tiles), per_thread=16 if self.accumulator.depth > 64 else 4)
+
+    def finish(self) -> None:
+        """It keeps nothing aside."""
 
     def read(self, region: Region, scale: float = 1.0) -> Image:
         out = np.empty(shape_of(region), np.float32)
         z, y, x = (int(part.start) for part in region)
         offsets = self._slice_offsets()[region[0]]
-        cone_beam.read_tiles(self._accumulator, offsets, self._tiles_across, (z, y, x), scale, out)
+        cone_beam.read_tiles(self.accumulator, offsets, self._tiles_across, (z, y, x), scale, out)
         return out
 
     def _tiled_field(self) -> NDArray[np.int32]:
         return np.stack([tiled(self._field.z_range[..., end]) for end in (0, 1)], axis=1)
 
     def _is_symmetric(self, cone: ConeGeometry) -> bool:
-        grid = self._grid
+        grid = self.grid
         off_center = (cone.source_z_mm - grid.first_mm[0]) / grid.voxel_mm[0] - (grid.shape[0] - 1) / 2
         return not self._is_fan and abs(off_center) < 1e-9 and abs(cone.offset_v_mm) < 1e-9 * cone.pixel_v_mm
 
     def _slice_offsets(self) -> NDArray[np.uint64]:
         """Where in a column of the accumulator each slice is."""
-        above = np.arange(self._grid.shape[0]) - self._accumulator.fold
-        mirrored = self._accumulator.depth // 2 - 1 - above
+        above = np.arange(self.grid.shape[0]) - self.accumulator.fold
+        mirrored = self.accumulator.depth // 2 - 1 - above
         return np.where(above < 0, mirrored, 0 if self._is_fan else above).astype(np.uint64)
 
     def _unfold(self) -> None:
         offsets = self._slice_offsets()
-        for columns in self._accumulator.voxels.reshape(-1, TILE, self._accumulator.depth):
+        for columns in self.accumulator.voxels.reshape(-1, TILE, self.accumulator.depth):
             columns[:, : len(offsets)] = columns[:, offsets]
-        self._accumulator = self._accumulator._replace(fold=0)
+        self.accumulator = self.accumulator._replace(fold=0)
 
-    def _packed(self, views: Sequence[View], columns: int, rows: int, curved: bool) -> PackedViews:
-        fold = self._accumulator.fold
-        first_row = max(rows // 2 - 1, 0) if fold else 0
+    def packed(self, views: Sequence[View], like: PackedViews | None = None) -> PackedViews:
+        """Of views of one size. `like` is what another of the same fold made of them, and spares the work."""
+        fold, (columns, rows, curved) = self.accumulator.fold, size_of(views[0])
+        first_row = max(rows // 2 - 1 - ROWS_BELOW, 0) if fold else 0
+        params = np.array([self._view_params(view, first_row) for view in views], np.float32)
+        if like:
+            return like._replace(view_params=params)
         pairs = 0 if self._is_fan else pairs_for(rows - first_row)
         values = np.empty((len(views), 2 if fold else 1, packed_size(columns, pairs)), np.float32)
 
@@ -97,13 +112,12 @@ class DirectConeBeam:
                 pack(views[n].values, pairs, out, first_row=first_row, mirrored=half == 1)
 
         parallel_map(fill, range(len(views)), pixels_each=rows * columns)
-        params = np.array([self._view_params(view, first_row) for view in views], np.float32)
         return PackedViews(values.reshape(len(views), -1), params, columns + 2, pairs, curved, self._squared)
 
     def _view_params(self, view: View, first_row: int) -> Floats:
-        cone, grid, params = view.cone, self._grid, view_params_of(view.cone, view.angle_rad)
+        cone, grid, params = view.cone, self.grid, view_params_of(view.cone, view.angle_rad)
         pairs_per_mm = 1 / (2 * cone.pixel_v_mm * cone.to_axis)
-        first_mm = grid.first_mm[0] + self._accumulator.fold * grid.voxel_mm[0]
+        first_mm = grid.first_mm[0] + self.accumulator.fold * grid.voxel_mm[0]
         params[locating.PAIR_SCALE] = (first_mm - cone.source_z_mm) * pairs_per_mm
         params[locating.PAIR_AT_CENTER] = (ROWS_BELOW - first_row - cone.v_mm[0] / cone.pixel_v_mm) / 2
         params[locating.PAIR_STEP] = grid.voxel_mm[0] * pairs_per_mm

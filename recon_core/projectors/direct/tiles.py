@@ -53,11 +53,14 @@ class FieldPixels:
 
         self.positions = Tiles(*map(gathered, tiled_positions_mm(grid)))
         self.x_mm, self.y_mm = (each.ravel() for each in self.positions)
-        self._flat_index = gathered(tiled(np.arange(math.prod(self._shape)).reshape(self._shape))).ravel()
+        self._flat_index = tiled(np.arange(math.prod(self._shape)).reshape(self._shape))[used][inside[used]]
+        self._inside = np.flatnonzero(inside[used])
+        self.used = np.flatnonzero(used)
+        """Which of the slice's tiles these are."""
         self.tiles, self.count = len(self.positions.x_mm), self.x_mm.size
         self.radius_mm = float(np.hypot(self.x_mm, self.y_mm).max())
 
     def as_slice(self, values: Image) -> Image:
         out = np.zeros(self._shape, np.float32)
-        out.ravel()[self._flat_index] = values
+        out.ravel()[self._flat_index] = values[self._inside]
         return out

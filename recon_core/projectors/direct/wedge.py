@@ -7,10 +7,11 @@ import numpy as np
 
 from recon_core.contract.geometry import ConeGeometry, Image, VolumeGeometry
 from recon_core.numerics.pool import parallel_ranges
+from recon_core.numerics.vector import LANES
+from recon_core.plan import Detail
 from recon_core.projectors.direct.tiles import FieldPixels, aligned_zeros
 from recon_core.projectors.kernels import wedge_rays as rays
 from recon_core.projectors.kernels.packed_views import ROWS_BELOW, pack, packed_size, pairs_for
-from recon_core.projectors.kernels.vector import LANES
 from recon_core.projectors.kernels.wedge import Directions, Optics, Slab, backproject_directions
 from recon_core.projectors.protocols import WedgeView, WedgeWeights
 
@@ -20,7 +21,9 @@ _DIRECTIONS_PER_PASS = 24
 class DirectWedge:
     permutes = True
 
-    def __init__(self, grid: VolumeGeometry, cone: ConeGeometry, radius_mm: float, weights: WedgeWeights) -> None:
+    def __init__(
+        self, grid: VolumeGeometry, cone: ConeGeometry, radius_mm: float, weights: WedgeWeights, detail: Detail
+    ) -> None:
         self._cone, self._slice_mm, self._pixels = cone, grid.voxel_mm[0], FieldPixels(grid, radius_mm)
         self.radius_mm = self._pixels.radius_mm
         self._optics = Optics(self._setup(weights), pairs_for(cone.rows), cone.curved, weights.pi_window, self.permutes)
@@ -38,14 +41,17 @@ class DirectWedge:
         cone, pixels, blocks = self._cone, self._pixels, -(-count // LANES)
         totals = aligned_zeros(pixels.count * blocks * LANES).reshape(pixels.tiles, blocks, -1)
         slab = Slab(totals, np.ones((pixels.tiles, blocks, LANES), np.float32))
-        for start in range(0, len(by_direction), _DIRECTIONS_PER_PASS):
-            self._add(
-                slab, self._stacked(by_direction[start : start + _DIRECTIONS_PER_PASS], len(by_direction), low_mm)
-            )
+        self._add_all(slab, by_direction, low_mm)
         covered = slab.least.min(axis=0).ravel() > 1e-6
         totals *= np.float32(math.pi / (len(by_direction) * cone.pixel_u_mm * cone.to_axis))
         by_slice = totals.reshape(pixels.tiles, blocks, -1, LANES).transpose(1, 3, 0, 2).reshape(-1, pixels.count)
         return [pixels.as_slice(by_slice[k]) if covered[k] else None for k in range(count)]
+
+    def _add_all(self, slab: Slab, by_direction: Sequence[Sequence[WedgeView]], low_mm: float) -> None:
+        for start in range(0, len(by_direction), _DIRECTIONS_PER_PASS):
+            self._add(
+                slab, self._stacked(by_direction[start : start + _DIRECTIONS_PER_PASS], len(by_direction), low_mm)
+            )
 
     def _add(self, slab: Slab, directions: Directions) -> None:
         def add_tiles(first: int, stop: int) -> None:

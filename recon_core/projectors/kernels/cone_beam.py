@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import HAS_PERMUTES, inlined, kernel
+from recon_core.numerics.vector import LANES, halves, load, ramp, splat, store, to_float
 from recon_core.projectors.kernels.locating import (
     LEFT,
     NEARNESS,
@@ -27,9 +28,9 @@ from recon_core.projectors.kernels.locating import (
     locate,
 )
 from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, PackedViews, interpolated
-from recon_core.projectors.kernels.vector import LANES, halves, load, ramp, splat, store, to_float
 
 _FIXED_ONE = np.float32(2.0**32)
+_LANE_BITS = LANES.bit_length() - 1
 _Ints = NDArray[np.int32]
 _f32 = np.float32
 # Offsets into `z_runs`: each column's first and last-plus-one voxel, and where its detector column starts.
@@ -66,8 +67,12 @@ def _plan_runs(
         )
         pair, step = weights[NEARNESS + n] * scale + at_center, weights[NEARNESS + n] * unit_step
         is_inside = (step > 0) & (pair + _f32(first) * step >= 0) & (pair + (_f32(stop) - _f32(1)) * step <= last_pair)
-        z_runs[_STOP + n] = stop if is_inside & (first < stop) else 0
-        z_runs[_FIRST + n], z_runs[_EVEN + n] = first, np.int32(GUARD + z_runs[_EVEN + n] * np.int32(2 * pairs))
+        is_kept = is_inside & (first < stop)
+        z_runs[_STOP + n] = stop if is_kept else 0
+        z_runs[_FIRST + n], z_runs[_EVEN + n] = (
+            first if is_kept else 0,
+            np.int32(GUARD + z_runs[_EVEN + n] * np.int32(2 * pairs)),
+        )
         weights[_PAIR + n], weights[_STEP + n] = pair + _f32(first) * step, step
         wide = np.int32(wide + (step > _f32(ONE_WINDOW)))
         huge = np.int32(huge + (step > _f32(TWO_WINDOWS)))
@@ -75,35 +80,47 @@ def _plan_runs(
 
 
 @inlined
+def add_run(
+    voxels: Image, start: Any, half: int, view: Image, even: Any, pairs: int, first: Any, stop: Any,
+    pair: Any, step: Any, left: Any, right: Any, two_windows: bool, folded: bool,
+) -> None:  # fmt: skip
+    """Voxels `first` to `stop` of the column at `start` read the view's column at `even`, from `pair` on.
+
+    If `folded`, those `half` further on read its mirror image. The run is rounded out to whole vectors.
+    """
+    # The position runs in 32.32 fixed point: its high half in a register, to address the window, and its low
+    # half in every lane, where it wraps in step with the register. The bias makes that half a signed number.
+    advance, early = np.int64(step * _f32(LANES) * _FIXED_ONE), first & (LANES - 1)
+    position = (np.int64(even) << 32) + np.int64(pair * _FIXED_ONE) - early * (advance >> _LANE_BITS)
+    fractions, lanes = splat(position + 2**31), ramp(splat(step)) + splat(0.5)
+    if two_windows:
+        fractions = halves(fractions, splat(position + (advance >> 1) + 2**31))
+        lanes = halves(lanes, lanes - splat(step) * splat(LANES / 2))
+    lefts, rights = splat(left) * splat(2.0), splat(right) * splat(2.0)
+    at, end = start + first - early, start + stop
+    while at < end:
+        within = to_float(fractions) * splat(1 / _FIXED_ONE) + lanes
+        low, high = position >> 32, (position + (advance >> 1)) >> 32
+        store(voxels, at, interpolated(view, low, high, pairs, lefts, rights, within, two_windows, load(voxels, at)))
+        if folded:
+            to, mirror = at + half, len(view) >> 1
+            total = interpolated(
+                view, low + mirror, high + mirror, pairs, lefts, rights, within, two_windows, load(voxels, to)
+            )
+            store(voxels, to, total)
+        at, position, fractions = at + LANES, position + advance, fractions + splat(advance)
+
+
+@inlined
 def _add_vectors(
     voxels: Image, base: int, depth: int, view: Image, pairs: int, z_runs: _Ints, weights: Image,
     two_windows: bool, folded: bool,
 ) -> None:  # fmt: skip
-    # The position runs in 32.32 fixed point: its high half in a register, to address the window, and its low
-    # half in every lane, where it wraps in step with the register. The bias makes that half a signed number.
     for n in range(TILE):
-        step, start = weights[_STEP + n], base + n * depth
-        advance, early = np.int64(step * _f32(LANES) * _FIXED_ONE), z_runs[_FIRST + n] & (LANES - 1)
-        position = (
-            (np.int64(z_runs[_EVEN + n]) << 32) + np.int64(weights[_PAIR + n] * _FIXED_ONE) - early * (advance >> 3)
-        )
-        fractions, lanes = splat(position + 2**31), ramp(splat(step)) + splat(0.5)
-        if two_windows:
-            fractions = halves(fractions, splat(position + (advance >> 1) + 2**31))
-            lanes = halves(lanes, lanes - splat(step) * splat(4.0))
-        left, right = splat(weights[LEFT + n]) * splat(2.0), splat(weights[RIGHT + n]) * splat(2.0)
-        at, stop = start + z_runs[_FIRST + n] - early, start + z_runs[_STOP + n]
-        while at < stop:
-            within = to_float(fractions) * splat(1 / _FIXED_ONE) + lanes
-            low, high = position >> 32, (position + (advance >> 1)) >> 32
-            store(voxels, at, interpolated(view, low, high, pairs, left, right, within, two_windows, load(voxels, at)))
-            if folded:
-                to, mirror = at + (depth >> 1), len(view) >> 1
-                total = interpolated(
-                    view, low + mirror, high + mirror, pairs, left, right, within, two_windows, load(voxels, to)
-                )
-                store(voxels, to, total)
-            at, position, fractions = at + LANES, position + advance, fractions + splat(advance)
+        add_run(
+            voxels, base + n * depth, depth >> 1, view, z_runs[_EVEN + n], pairs, z_runs[_FIRST + n], z_runs[_STOP + n],
+            weights[_PAIR + n], weights[_STEP + n], weights[LEFT + n], weights[RIGHT + n], two_windows, folded,
+        )  # fmt: skip
 
 
 @inlined
@@ -140,7 +157,7 @@ def backproject_tiles(
         base = tile * TILE * depth
         for index in range(len(views)):
             view = views[index]
-            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, column_index, weights)
+            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, 0.0, column_index, weights)
             wide, huge = _plan_runs(fov_z_range, tile, fold, view_params, index, pairs, z_runs, weights)
             if HAS_PERMUTES and in_vectors and not huge:  # each call has constants, and so becomes a loop of its own
                 if wide and fold:
@@ -166,7 +183,7 @@ def backproject_fan(pixels: Image, positions: Tiles, tiles: _Ints, packed: Packe
     lefts, rights = np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     for tile in tiles:
         for index in range(len(views)):
-            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, column_index, weights)
+            locate(x_mm, y_mm, tile, view_params, index, curved, squared, columns, 0.0, column_index, weights)
             for n in range(TILE):
                 cell = np.uint64(GUARD + column_index[n])
                 lefts[n], rights[n] = views[index, cell], views[index, cell + np.uint64(1)]

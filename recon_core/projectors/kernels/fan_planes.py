@@ -1,29 +1,101 @@
 """Fan-beam backprojection of neighboring planes. They share their views, so planes are the vector lanes."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Image
-from recon_core.numerics.compiler import kernel
+from recon_core.numerics.compiler import inlined, kernel
+from recon_core.numerics.vector import LANES, load, splat, store, transpose
 from recon_core.projectors.kernels.locating import LEFT, RIGHT, TILE, WEIGHTS_SIZE, Tiles, locate
+from recon_core.projectors.kernels.merging import (
+    ACROSS_X,
+    BLOCK_TILES,
+    SLACK_COLUMNS,
+    Blocks,
+    Runs,
+    lay_plane,
+    spread_level,
+    tile_in,
+    tiles_along,
+)
 from recon_core.projectors.kernels.packed_views import PackedViews
-from recon_core.projectors.kernels.vector import LANES, load, splat, store
 
-PLANES = 2 * LANES
+PLANES = 16
 """Reconstructed together."""
 
 
+@inlined
+def _add_view(
+    pixels: Image,
+    first: int,
+    count: int,
+    views: Image,
+    first_column: int,
+    column_index: NDArray[np.int32],
+    weights: Image,
+) -> None:
+    for n in range(count):
+        left, right = splat(weights[LEFT + n]), splat(weights[RIGHT + n])
+        source, target = (first_column + column_index[n]) * PLANES, (first + n) * PLANES
+        for lane in range(0, PLANES, LANES):
+            total = load(pixels, target + lane) + load(views, source + lane) * left
+            store(pixels, target + lane, total + load(views, source + PLANES + lane) * right)
+
+
 @kernel
-def backproject_planes(pixels: Image, positions: Tiles, first_tile: int, stop_tile: int, packed: PackedViews) -> None:
+def backproject_planes(pixels: Image, positions: Tiles, tiles: NDArray[np.int32], packed: PackedViews) -> None:
     """`pixels` is [tile, pixel, plane], and each view [column, plane], both flattened."""
     (x_mm, y_mm), (values, view_params, columns, _, curved, _) = positions, packed
     views = values.reshape(-1)
     column_index, weights = np.empty(TILE, np.int32), np.empty(WEIGHTS_SIZE, np.float32)
-    for tile in range(first_tile, stop_tile):
+    for tile in tiles:
         for index in range(len(view_params)):
-            locate(x_mm, y_mm, tile, view_params, index, curved, True, columns, column_index, weights)
-            for n in range(TILE):
-                left, right = splat(weights[LEFT + n]), splat(weights[RIGHT + n])
-                source, target = (index * columns + column_index[n]) * PLANES, (tile * TILE + n) * PLANES
-                for lane in range(0, PLANES, LANES):
-                    total = load(pixels, target + lane) + load(views, source + lane) * left
-                    store(pixels, target + lane, total + load(views, source + PLANES + lane) * right)
+            locate(x_mm, y_mm, tile, view_params, index, curved, True, columns, 0.0, column_index, weights)
+            _add_view(pixels, tile * TILE, TILE, views, index * columns, column_index, weights)
+
+
+@kernel
+def merge_planes(
+    pixels: Image, blocks: Blocks, block: int, packed: PackedViews, runs: Runs, chosen: NDArray[np.int32]
+) -> None:
+    """The same by merging, for the `chosen` runs and one block."""
+    values, view_params, columns, _, curved, _ = packed
+    views, line = values.reshape(-1), np.empty(TILE * PLANES, np.float32)
+    column_index, weights = np.empty(TILE, np.int32), np.empty(WEIGHTS_SIZE, np.float32)
+    x_mm, y_mm = np.empty((1, TILE), np.float32), np.empty((1, TILE), np.float32)
+    for run in chosen:
+        way, source = runs.ways[block, run], runs.sources[run]
+        first_slab = blocks.corners[block, 0 if way == ACROSS_X else 1]
+        for slab in range(first_slab, first_slab + BLOCK_TILES):
+            first_tile, stop_tile = tiles_along(blocks, block, way, slab)
+            if first_tile >= stop_tile:
+                continue
+            line_first, needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm, y_mm)
+            line[:] = 0
+            for index in range(runs.views[run, 0], runs.views[run, 1]):
+                locate(x_mm, y_mm, 0, view_params, index, curved, True, columns, SLACK_COLUMNS, column_index, weights)
+                _add_view(line, 0, needed, views, index * columns, column_index, weights)
+            for along in range(first_tile, stop_tile):
+                tile = tile_in(blocks, way, slab, along)
+                for lane in range(0, PLANES if tile >= 0 else 0, LANES):
+                    start = tile * TILE * PLANES + lane
+                    spread_level(pixels, start, PLANES, line, lane, PLANES, source, way, slab, along, line_first, 2)
+
+
+@kernel
+def interleave(rows: Image, out: Image) -> None:
+    """From [view, plane, column] to [view, column, plane], with each edge column repeated."""
+    _, planes, columns = rows.shape
+    for view in range(len(rows)):
+        transpose(rows[view].reshape(-1), 0, columns, planes, columns, out[view].reshape(-1), PLANES, PLANES)
+        for plane in range(planes):
+            out[view, 0, plane], out[view, -1, plane] = rows[view, plane, 0], rows[view, plane, -1]
+
+
+@kernel
+def separated(pixels: Image, planes: int) -> Image:
+    """From [pixel, plane], flattened, to [plane, pixel]."""
+    count = len(pixels) // PLANES
+    out = np.empty((planes, count), np.float32)
+    transpose(pixels, 0, PLANES, count, planes, out.reshape(-1), 0, count)
+    return out

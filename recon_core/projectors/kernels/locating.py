@@ -35,10 +35,11 @@ def _atan(ratio: Any) -> Any:
 @inlined
 def _locate(
     x_mm: Image, y_mm: Image, tile: int, view_params: Image, index: int, curved: bool, squared: bool, columns: int,
-    column_index: NDArray[np.int32], weights: Image,
+    slack: float, column_index: NDArray[np.int32], weights: Image,
 ) -> None:  # fmt: skip
     cos, sin = view_params[index, COS], view_params[index, SIN]
     scale, at_center, last = view_params[index, COLUMN_SCALE], view_params[index, COLUMN_AT_CENTER], _f32(columns - 1)
+    held = last * _f32(1 - 2**-23)
     for n in range(TILE):
         x, y = x_mm[tile, n], y_mm[tile, n]
         depth, side = _f32(1) - x * cos - y * sin, y * cos - x * sin
@@ -53,8 +54,8 @@ def _locate(
     for n in range(TILE):
         nearness, across = weights[NEARNESS + n], weights[LEFT + n]
         column = (_f32(2) * _atan(across) if curved else across) * scale + at_center
-        seen = (column >= _f32(0)) & (column < last)
-        column, nearness = (column, nearness) if seen else (_f32(0), _f32(0))
+        seen = (column >= _f32(-slack)) & (column < last + _f32(slack))
+        column, nearness = (min(max(column, _f32(0)), held), nearness) if seen else (_f32(0), _f32(0))
         weight = nearness * nearness if squared else nearness
         column_index[n] = np.int32(column)
         right = (column - np.floor(column)) * weight
@@ -64,13 +65,16 @@ def _locate(
 @inlined
 def locate(
     x_mm: Image, y_mm: Image, tile: int, view_params: Image, index: int, curved: bool, squared: bool, columns: int,
-    column_index: NDArray[np.int32], weights: Image,
+    slack: float, column_index: NDArray[np.int32], weights: Image,
 ) -> None:  # fmt: skip
-    """`column_index` gets each left detector column. What misses the view gets column 0, and 0 for all in `weights`."""
+    """`column_index` gets each left detector column.
+
+    Up to `slack` columns past an edge read the edge. What misses by more gets column 0, and 0 for all in `weights`.
+    """
     if curved:  # with a constant for `curved`, each call becomes a loop without branches
-        _locate(x_mm, y_mm, tile, view_params, index, True, squared, columns, column_index, weights)
+        _locate(x_mm, y_mm, tile, view_params, index, True, squared, columns, slack, column_index, weights)
     else:
-        _locate(x_mm, y_mm, tile, view_params, index, False, squared, columns, column_index, weights)
+        _locate(x_mm, y_mm, tile, view_params, index, False, squared, columns, slack, column_index, weights)
 
 
 class Tiles(NamedTuple):

@@ -1,8 +1,8 @@
-"""The layout of a filtered view, and how eight voxels read it.
+"""The layout of a filtered view, and how a vector of voxels reads it.
 
 Linear interpolation always mixes one even row with one odd row, so a packed view keeps the two apart:
-[column, parity, row // 2]. Eight voxels then find all their rows in eight even and eight odd values, and two permutes
-replace sixteen gathers. Rows are counted in pairs throughout.
+[column, parity, row // 2]. A vector of voxels then finds all its rows in one vector of even and one of odd values, and
+two permutes replace all gathers. Rows are counted in pairs throughout.
 """
 
 from typing import Any, NamedTuple
@@ -11,15 +11,26 @@ import numpy as np
 
 from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import inlined, kernel
-from recon_core.projectors.kernels.vector import halves, load, magnitude, nearest, permute, splat, to_float, truncate
+from recon_core.numerics.vector import (
+    LANES,
+    halves,
+    load,
+    magnitude,
+    nearest,
+    permute,
+    splat,
+    to_float,
+    transpose,
+    truncate,
+)
 
-GUARD = 64
+GUARD = 96
 """Values kept before and after a view. Runs are rounded out to whole vectors, which may read this far astray."""
-ROWS_BELOW = 2
-ONE_WINDOW = 0.92
-"""The largest step, in pairs per voxel, for which 1 + 7 steps round to at most lane 7."""
-TWO_WINDOWS = 2.16
-"""Likewise for 1 + 3 steps, with a window for each half of the vector."""
+ROWS_BELOW = 4
+ONE_WINDOW = (LANES - 1.55) / (LANES - 1)
+"""The largest step, in pairs per voxel, for which the last lane's position, up to 1 + its steps, rounds to a lane."""
+TWO_WINDOWS = (LANES - 1.55) / (LANES // 2 - 1)
+"""Likewise, with a window for each half of the vector."""
 
 
 class PackedViews(NamedTuple):
@@ -36,6 +47,9 @@ class PackedViews(NamedTuple):
     squared: bool
     """Whether the distance weight is."""
 
+    def part(self, first: int, stop: int) -> "PackedViews":
+        return self._replace(values=self.values[first:stop], view_params=self.view_params[first:stop])
+
 
 def pairs_for(rows: int) -> int:
     return (rows + 2 * ROWS_BELOW + 1) // 2
@@ -48,7 +62,7 @@ def packed_size(columns: int, pairs: int) -> int:
 def pack(values: Image, pairs: int, out: Image, *, first_row: int = 0, mirrored: bool = False) -> None:
     """Lay out `values` [row, column] from `first_row` on. With no pairs, for a fan beam, a column has one value.
 
-    The edge rows are repeated, two below and at least two above, and so is each edge column once, because a pixel
+    The edge rows are repeated, four below and at least four above, and so is each edge column once, because a pixel
     reaches half its size past its center.
     """
     _pack(np.ascontiguousarray(values, np.float32), pairs, first_row, mirrored, out)
@@ -56,24 +70,27 @@ def pack(values: Image, pairs: int, out: Image, *, first_row: int = 0, mirrored:
 
 @kernel
 def _pack(values: Image, pairs: int, first_row: int, mirrored: bool, out: Image) -> None:
-    rows, columns = values.shape
-    stride = max(2 * pairs, 1)
+    (rows, columns), flat, stride = values.shape, values.reshape(-1), max(2 * pairs, 1)
+    start, sense, origin = GUARD + stride, -1 if mirrored else 1, rows - 1 if mirrored else 0
     if not pairs:
-        for column in range(columns + 2):
-            out[GUARD + column] = values[rows // 2, min(max(column - 1, 0), columns - 1)]
-    for block in range(0, columns + 2, 16):  # sixteen columns at a time stay in the cache while they are transposed
-        for row in range(2 * pairs):
-            source = min(first_row + max(row - ROWS_BELOW, 0), rows - 1)
-            line, at = values[rows - 1 - source if mirrored else source], GUARD + (row & 1) * pairs + (row >> 1)
-            for column in range(block, min(block + 16, columns + 2)):
-                out[np.uint64(at + column * stride)] = line[np.uint64(min(max(column - 1, 0), columns - 1))]
+        transpose(flat, rows // 2 * columns, 0, 1, columns, out, start, 1)
+    for parity in range(2 if pairs else 0):
+        to, inner, below = start + parity * pairs, (rows - first_row + 1 - parity) // 2, ROWS_BELOW // 2
+        at = (origin + sense * (first_row + parity)) * columns
+        transpose(flat, at, 2 * sense * columns, inner, columns, out, to + below, stride)
+        transpose(flat, (origin + sense * first_row) * columns, 0, below, columns, out, to, stride)
+        at = (origin + sense * (rows - 1)) * columns
+        transpose(flat, at, 0, pairs - below - inner, columns, out, to + below + inner, stride)
+    end = start + columns * stride
+    for n in range(stride):
+        out[GUARD + n], out[end + n] = out[start + n], out[end - stride + n]
     out[:GUARD] = 0
-    out[GUARD + (columns + 2) * stride :] = 0
+    out[end + stride :] = 0
 
 
 @inlined
 def _picked(view: Image, at: int, stride: int, left: Any, right: Any, lanes: Any) -> Any:
-    """Blend the eight values from `at` on with those of the next column, and pick `lanes` of them."""
+    """Blend the vector from `at` on with those of the next column, and pick `lanes` of them."""
     return permute(load(view, at) * left + load(view, at + stride) * right, lanes)
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import inlined, kernel
+from recon_core.numerics.vector import LANES, larger, load, magnitude, ramp, smaller, splat, store
 from recon_core.projectors.kernels.locating import TILE, Tiles
-from recon_core.projectors.kernels.vector import LANES, larger, load, magnitude, ramp, smaller, splat, store
 from recon_core.projectors.kernels.wedge_rays import (
     ABOVE,
     BELOW,
@@ -35,13 +35,13 @@ from recon_core.projectors.kernels.wedge_rays import (
 )
 
 BLOCK = TILE * LANES
-"""The voxels of one tile in eight slices."""
+"""The voxels of one tile in a vector of slices."""
 _Ints = NDArray[np.int32]
 _f32 = np.float32
 
 
 class Slab(NamedTuple):
-    """Both are [tile, block of eight slices, ...]."""
+    """Both are [tile, vector of slices, ...]."""
 
     totals: Image
     """Then [column, slice], flattened."""
@@ -145,7 +145,7 @@ def _add_direction(
     totals: Image, least: Image, sums: Image, views: Image, pairs: int, rays: Image, column_index: _Ints, bottom: Any,
     bearings: Image, setup: Image, pi_window: bool,
 ) -> None:  # fmt: skip
-    """Add the weighted mean of `views` to one tile's eight slices from `bottom` on."""
+    """Add the weighted mean of `views` to one tile's vector of slices from `bottom` on."""
     lower, upper, is_plain, unweighted = len(views), -1, pi_window, 0
     for n in range(len(views)):
         column_index[n, REACH] = MISSED

@@ -1,4 +1,4 @@
-"""Where the voxel columns of one tile fall on a wedge view, and what eight slices of them read there."""
+"""Where the voxel columns of one tile fall on a wedge view, and what a vector of their slices reads there."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import HAS_PERMUTES, inlined
 from recon_core.numerics.interpolation import split
+from recon_core.numerics.vector import LANES, halves, load, ramp, splat, store
 from recon_core.projectors.kernels.locating import TILE
 from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, interpolated
-from recon_core.projectors.kernels.vector import LANES, halves, load, ramp, splat, store
 
 # The numbers in `setup`. Lengths are in mm, and heights in slices from the slab's first.
 SETUP_SIZE = 8
@@ -18,7 +18,7 @@ RADIUS, COLUMNS_PER_MM, PAIRS_PER_SLICE, CENTER_PAIR, MIDDLE_PAIR, HALF_PAIRS, T
     SETUP_SIZE
 )
 # Offsets into a view's `rays`. For each voxel column: the weights of its two detector columns, the source's height and
-# distance, its step in rows, and the heights where other views take over. Then, for the eight slices in hand, the
+# distance, its step in rows, and the heights where other views take over. Then, for the slices in hand, the
 # first one's row, from the detector's middle and from its window's start.
 _LEFT, _RIGHT, _SOURCE, _DEPTH, STEP, BELOW, ABOVE, ROW, _WITHIN, _SPARE = (n * TILE for n in range(10))
 # And into its `column_index`: where the left column starts, where the window does, and two facts about the tile.
@@ -36,7 +36,7 @@ def locate_rays(
     x_mm: Image, y_mm: Image, tile: int, cos: Any, sin: Any, sources: Image, setup: Image, curved: bool, pairs: int,
     rays: Image, column_index: _Ints,
 ) -> Any:  # fmt: skip
-    """Returns how many windows eight voxels need, or 0 if two are too few."""
+    """Returns how many windows a vector needs, or 0 if two are too few."""
     radius, per_mm, scale, last = setup[RADIUS], setup[COLUMNS_PER_MM], setup[PAIRS_PER_SLICE], _f32(len(sources) - 1)
     wide = huge = np.int32(0)
     for n in range(TILE):
@@ -78,7 +78,7 @@ def is_in_pi_window(rays: Image, bottom: Any, setup: Image) -> bool:
 
 @inlined
 def place_rows(rays: Image, column_index: _Ints, bottom: Any, pairs: int, setup: Image) -> int:
-    """For eight slices from `bottom` on. Returns which part of the detector the tile reaches."""
+    """For a vector of slices from `bottom` on. Returns which part of the detector the tile reaches."""
     center, middle, half = setup[CENTER_PAIR], setup[MIDDLE_PAIR], setup[HALF_PAIRS]
     flat, seen, untapered = half - setup[TAPER_PAIRS], np.int32(0), np.int32(0)
     for n in range(TILE):
@@ -86,7 +86,7 @@ def place_rows(rays: Image, column_index: _Ints, bottom: Any, pairs: int, setup:
         low, high = pair - middle, pair - middle + _f32(LANES - 1) * rays[STEP + n]
         seen = np.int32(seen + ((low < half) & (high > -half)))
         untapered = np.int32(untapered + ((low > -flat) & (high < flat)))
-        held = min(pair, _f32(pairs)) if pair > _f32(-24) else _f32(-24)  # farther out, all weights are 0
+        held = min(pair, _f32(pairs)) if pair > _f32(-3 * LANES) else _f32(-3 * LANES)  # farther out, all weights are 0
         rays[ROW + n], rays[_WITHIN + n] = low, held - np.floor(held)
         column_index[_WINDOW + n] = np.int32(column_index[_COLUMN + n] + np.int32(np.floor(held)))
     return FLAT if untapered == TILE else TAPERED if seen else MISSED
@@ -96,12 +96,12 @@ def place_rows(rays: Image, column_index: _Ints, bottom: Any, pairs: int, setup:
 def read_rays(
     view: Image, pairs: int, rays: Image, column_index: _Ints, n: int, setup: Image, windows: int, total: Any
 ) -> Any:
-    """`total` plus eight voxels' values, by one window, by two, or with no windows, lane by lane."""
+    """`total` plus a vector of voxels' values, by one window, by two, or with no windows, lane by lane."""
     step, left, right = rays[STEP + n], rays[_LEFT + n], rays[_RIGHT + n]
     if HAS_PERMUTES and windows:
         within, shift = ramp(splat(step)) + splat(rays[_WITHIN + n]), _f32(0)
         if windows == 2:
-            shift = np.floor(rays[_WITHIN + n] + _f32(4) * step)
+            shift = np.floor(rays[_WITHIN + n] + _f32(LANES // 2) * step)
             within = halves(within, within - splat(shift))
         low, high = np.int64(column_index[_WINDOW + n]), column_index[_WINDOW + n] + np.int64(shift)
         return interpolated(view, low, high, pairs, splat(left), splat(right), within, windows == 2, total)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, BeforeValidator, PlainSerializer, ValidationError
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, PlainSerializer, ValidationError, model_validator
 from xxhash import xxh3_64_hexdigest
 
 from recon_core.checkpoint import SliceProgress
@@ -103,6 +103,14 @@ class SessionRecord(Stored):
     idempotency_key: str | None = None
     began_after_end: bool = False
     """Whether the whole scan was stored when this session was created."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keeps_its_backprojection(cls, value: Any) -> Any:
+        """Format 1 had only the direct sum, and a volume must go on, or be mended, as it began."""
+        if isinstance(value, dict) and value.get("format") == 1 and isinstance(value.get("spec"), dict):
+            return value | {"spec": {"backprojection": "exact"} | value["spec"]}
+        return value
 
     @property
     def has_checksums(self) -> bool:

@@ -38,7 +38,7 @@ class Assr(HelicalAlgorithm):
         self._half_rad = half_segment_rad(plan.cone)
         self.memory_mm, self.memory_rad = plan.cone.height_mm, self._half_rad + math.pi / 2
         self._rebinner = PlaneRebinner(plan.cone, plan.spec.filter, john=self.uses_johns_equation)
-        self._backprojector = backend.planes(plan.grid, plan.cone, plan.field_radius_mm)
+        self._backprojector = backend.planes(plan.grid, plan.cone, plan.field_radius_mm, plan.detail)
         self._stack = PlaneStack(self.slices, self._backprojector.pixels, plan.cone.row_mm)
         self._neighbors: list[HelixView] = []
         self._ring: list[RingView] = []

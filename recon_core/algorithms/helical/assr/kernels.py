@@ -9,6 +9,7 @@ from recon_core.contract.geometry import Floats, Image
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.interpolation import split
 
+PATCH = 64
 _f32 = np.float32
 
 
@@ -98,12 +99,23 @@ def weigh_segment(rows: Image, betas: Image, steps: Image, half_rad: float, fan_
 
 @kernel
 def add_between(
-    first: Image, second: Image, heights: NDArray[np.float32], x_mm: Image, y_mm: Image, total: Image, count: Image
-) -> None:
-    """Interpolate to height 0 wherever it lies between two planes. `heights` [plane] is (c, dz/dx, dz/dy)."""
+    first: Image, second: Image, heights: NDArray[np.float32], x_mm: Image, y_mm: Image, patches: Image, total: Image,
+    count: Image,
+) -> None:  # fmt: skip
+    """Interpolate to height 0 wherever it lies between two planes. `heights` [plane] is (c, dz/dx, dz/dy).
+
+    `patches` [(x, y, radius), patch] enclose PATCH pixels each. Most lie wholly above or below both planes.
+    """
     (c0, x0, y0), (c1, x1, y1) = heights[0], heights[1]
-    for n in range(len(total)):
-        from_mm, to_mm = c0 + x0 * x_mm[n] + y0 * y_mm[n], c1 + x1 * x_mm[n] + y1 * y_mm[n]
-        between = (from_mm > 0) != (to_mm > 0)
-        total[n] += first[n] + (second[n] - first[n]) * from_mm / (from_mm - to_mm) if between else _f32(0)
-        count[n] += _f32(1) if between else _f32(0)
+    slope = max(np.hypot(x0, y0), np.hypot(x1, y1))
+    for patch in range(patches.shape[1]):
+        x, y, reach_mm = patches[0, patch], patches[1, patch], patches[2, patch] * slope + _f32(1e-3)
+        one_mm, other_mm = c0 + x0 * x + y0 * y, c1 + x1 * x + y1 * y
+        if min(one_mm, other_mm) > reach_mm or max(one_mm, other_mm) < -reach_mm:
+            continue
+        for n in range(np.uint64(patch * PATCH), np.uint64(min(patch * PATCH + PATCH, len(total)))):
+            from_mm, to_mm = c0 + x0 * x_mm[n] + y0 * y_mm[n], c1 + x1 * x_mm[n] + y1 * y_mm[n]
+            between = _f32(1) if (from_mm > 0) != (to_mm > 0) else _f32(0)
+            value = first[n] + (second[n] - first[n]) * from_mm / (from_mm - to_mm)
+            total[n] += value if between else _f32(0)
+            count[n] += between

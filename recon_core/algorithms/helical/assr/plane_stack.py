@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon_core.algorithms.helical.assr.kernels import add_between
+from recon_core.algorithms.helical.assr.kernels import PATCH, add_between
 from recon_core.algorithms.helical.assr.plane_fitting import Plane
 from recon_core.algorithms.helical.final_slices import FinalSlices
 from recon_core.contract.geometry import Image
@@ -36,6 +36,9 @@ class PlaneStack:
     def __init__(self, slices: FinalSlices, pixels: SlicePixels, row_mm: float) -> None:
         self._slices, self._pixels, self._row_mm = slices, pixels, row_mm
         self._x_mm, self._y_mm = pixels.x_mm, pixels.y_mm
+        points = np.pad([pixels.x_mm, pixels.y_mm], ((0, 0), (0, -pixels.count % PATCH)), "edge").reshape(2, -1, PATCH)
+        middles = points.mean(axis=2)
+        self._patches = np.array([*middles, np.hypot(*(points - middles[..., None])).max(axis=1)], np.float32)
         self._sums: dict[int, Image] = defaultdict(lambda: np.zeros((2, pixels.count), np.float32))
         self._before: _Layer | None = None
         self._current: _Layer | None = None
@@ -101,7 +104,7 @@ class PlaneStack:
             total, count = self._sums[index]
             for first, second in work[index]:
                 heights = np.array([self._above(first, index), self._above(second, index)], np.float32)
-                add_between(first.values, second.values, heights, self._x_mm, self._y_mm, total, count)
+                add_between(first.values, second.values, heights, self._x_mm, self._y_mm, self._patches, total, count)
 
         parallel_map(add_to_slice, list(work))
 

@@ -34,7 +34,7 @@ class WedgeAlgorithm(HelicalAlgorithm):
     def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         cone = plan.cone
-        self._backprojector = backend.wedge(plan.grid, cone, plan.field_radius_mm, self.weights)
+        self._backprojector = backend.wedge(plan.grid, cone, plan.field_radius_mm, self.weights, plan.detail)
         farthest = (cone.source_axis_mm + self._backprojector.radius_mm) / cone.source_detector_mm
         self._reach_mm = min((max(map(abs, cone.v_edges_mm)) + cone.pixel_v_mm) * farthest, self._window_reach_mm())
         """No view adds to a slice farther than this from its source."""

@@ -1,18 +1,21 @@
-"""Eight-lane vectors for Numba kernels: a type with arithmetic, and a few named primitives.
+"""Vectors for Numba kernels: a type with arithmetic, and a few named primitives.
 
-Only `permute` and `nearest` need AVX2. Numba's cache does not notice edits here: clear `__pycache__` after one.
+Only `permute` needs a particular CPU. Numba's cache does not notice edits here: clear `__pycache__` after one.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+from recon_core.numerics.compiler import INSTRUCTION_SET, inlined
+
+LANES = 16 if INSTRUCTION_SET == "avx512" else 8
 _I32 = ir.IntType(32)
 _INTS = ir.VectorType(_I32, LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -43,8 +46,13 @@ def _primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
             )
 
         # Numba reads the number of arguments from the signature.
-        by_count = (lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c))
-        return intrinsic(by_count[emit.__code__.co_argcount - 4])
+        by_count = {
+            1: lambda _, a: typed(a),
+            2: lambda _, a, b: typed(a, b),
+            3: lambda _, a, b, c: typed(a, b, c),
+            6: lambda _, a, b, c, d, e, f: typed(a, b, c, d, e, f),
+        }
+        return intrinsic(by_count[emit.__code__.co_argcount - 3])
 
     return define
 
@@ -65,7 +73,7 @@ def _address(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> 
 
 @_primitive(lambda array, index: _floats)
 def load(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> Any:
-    """array[index : index + 8] of a flat float32 array."""
+    """array[index : index + LANES] of a flat float32 array."""
     return builder.load(_address(context, builder, kinds, array, index), align=4, typ=_FLOATS)
 
 
@@ -73,6 +81,40 @@ def load(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> Any:
 def store(context: Any, builder: Any, kinds: Any, array: Any, index: Any, values: Any) -> Any:
     builder.store(values, _address(context, builder, kinds, array, index), align=4)
     return context.get_dummy_value()
+
+
+@_primitive(lambda *kinds: types.void)
+def _transpose_square(
+    context: Any, builder: Any, kinds: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, to_stride: Any
+) -> Any:
+    def addresses(kinds: Any, array: Any, first: Any, step: Any) -> list[Any]:
+        first, step = (context.cast(builder, *each, types.intp) for each in ((first, kinds[1]), (step, kinds[2])))
+        indices = (builder.add(first, builder.mul(step, step.type(n))) for n in range(LANES))
+        return [_address(context, builder, (kinds[0], types.intp), array, index) for index in indices]
+
+    rows, half = [builder.load(each, align=4, typ=_FLOATS) for each in addresses(kinds, source, at, stride)], LANES // 2
+    zips = [_INTS([first + lane // 2 + LANES * (lane % 2) for lane in range(LANES)]) for first in (0, half)]
+    for _ in range(LANES.bit_length() - 1):
+        rows = [builder.shuffle_vector(rows[n], rows[n + half], each) for n in range(half) for each in zips]
+    for row, address in zip(rows, addresses(kinds[3:], target, to, to_stride), strict=True):
+        builder.store(row, address, align=4)
+    return context.get_dummy_value()
+
+
+@inlined
+def transpose(source: Any, at: int, stride: int, rows: int, columns: int, target: Any, to: int, to_stride: int) -> None:
+    """target[to + column * to_stride + row] = source[at + row * stride + column], of flat float32 arrays."""
+    if rows < LANES or columns < LANES:
+        for row in range(rows):
+            for column in range(columns):
+                target[np.uint64(to + column * to_stride + row)] = source[np.uint64(at + row * stride + column)]
+        return
+    for first_column in range(0, columns, LANES):
+        for first_row in range(0, rows, LANES):
+            row, column = min(first_row, rows - LANES), min(first_column, columns - LANES)  # the last squares overlap
+            _transpose_square(
+                source, at + row * stride + column, stride, target, to + column * to_stride + row, to_stride
+            )
 
 
 @_primitive(lambda value: _floats if isinstance(value, types.Float) else _ints)
@@ -91,19 +133,44 @@ def ramp(context: Any, builder: Any, kinds: Any, step: Any) -> Any:
 
 @_primitive(lambda low, high: low)
 def halves(context: Any, builder: Any, kinds: Any, low: Any, high: Any) -> Any:
-    """The first four lanes of `low` and the last four of `high`."""
-    return builder.shuffle_vector(low, high, _INTS([0, 1, 2, 3, 12, 13, 14, 15]))
+    """The first half of `low` and the second of `high`."""
+    return builder.shuffle_vector(low, high, _INTS([lane + LANES * (lane >= LANES // 2) for lane in range(LANES)]))
 
 
 @_primitive(lambda values, lanes: _floats)
 def permute(context: Any, builder: Any, kinds: Any, values: Any, lanes: Any) -> Any:
-    """values[lanes % 8]."""
-    return _call(builder, "llvm.x86.avx2.permps", _FLOATS, values, lanes)
+    """values[lanes % LANES]."""
+    if INSTRUCTION_SET == "neon":
+        return _look_up_bytes(builder, values, lanes)
+    name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
+    return _call(builder, name, _FLOATS, values, lanes)
+
+
+def _look_up_bytes(builder: Any, values: Any, lanes: Any) -> Any:
+    """NEON permutes bytes, sixteen at a time, from a table of two registers."""
+    register, quad = ir.VectorType(ir.IntType(8), 16), ir.VectorType(_I32, 4)
+
+    def registers(vector: Any) -> list[Any]:
+        parts = (builder.shuffle_vector(vector, vector, quad(list(range(first, first + 4)))) for first in (0, 4))
+        return [builder.bitcast(part, register) for part in parts]
+
+    firsts = builder.mul(builder.and_(lanes, _INTS([7] * 8)), _INTS([0x04040404] * 8))
+    table, indices = registers(values), registers(builder.add(firsts, _INTS([0x03020100] * 8)))
+    found = (_call(builder, "llvm.aarch64.neon.tbl2.v16i8", register, *table, each) for each in indices)
+    low, high = (builder.bitcast(each, ir.VectorType(ir.FloatType(), 4)) for each in found)
+    return builder.shuffle_vector(low, high, _INTS(list(range(8))))
 
 
 @_primitive(lambda values: _ints)
 def nearest(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", _INTS, values)
+    if INSTRUCTION_SET == "avx512":
+        all_lanes, current_rounding = ir.IntType(16)(-1), _I32(4)
+        return _call(
+            builder, "llvm.x86.avx512.mask.cvtps2dq.512", _INTS, values, _INTS(None), all_lanes, current_rounding
+        )
+    if INSTRUCTION_SET == "avx2":
+        return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", _INTS, values)
+    return builder.fptosi(_call(builder, f"llvm.rint.v{LANES}f32", _FLOATS, values), _INTS)
 
 
 @_primitive(lambda values: _ints)
@@ -118,7 +185,7 @@ def to_float(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
 
 @_primitive(lambda values: _floats)
 def magnitude(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    return _call(builder, "llvm.fabs.v8f32", _FLOATS, values)
+    return _call(builder, f"llvm.fabs.v{LANES}f32", _FLOATS, values)
 
 
 @_primitive(lambda left, right: _floats)

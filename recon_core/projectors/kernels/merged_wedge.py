@@ -1,0 +1,65 @@
+"""Merging for wedge views. Their rays are parallel from above, and climb too little within a tile to matter."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import Floats, Image
+from recon_core.numerics.compiler import kernel
+from recon_core.numerics.vector import LANES
+from recon_core.projectors.kernels.locating import TILE, Tiles
+from recon_core.projectors.kernels.merging import (
+    ACROSS_X,
+    BLOCK_TILES,
+    Blocks,
+    lay_plane,
+    spread_level,
+    tile_in,
+    tiles_along,
+)
+from recon_core.projectors.kernels.wedge import BLOCK
+
+_Ints = NDArray[np.int32]
+
+
+@kernel
+def lay_lines(blocks: Blocks, source: Floats, way: int, radius_mm: float) -> tuple[Tiles, _Ints]:
+    """The columns of every block's planes, each plane as a tile. And for each, (slab, first tile, stop tile, first b).
+
+    A column outside the field is moved into it along its ray, where every direction is measured.
+    """
+    most = len(blocks.corners) * BLOCK_TILES
+    x_mm, y_mm, lines = (
+        np.empty((most, TILE), np.float32),
+        np.empty((most, TILE), np.float32),
+        np.empty((most, 4), np.int32),
+    )
+    angle_rad, count = np.arctan2(source[1] * blocks.voxel_mm[1], source[0] * blocks.voxel_mm[0]), 0
+    cos, sin = np.cos(angle_rad), np.sin(angle_rad)
+    for block in range(len(blocks.corners)):
+        first_slab = blocks.corners[block, 0 if way == ACROSS_X else 1]
+        for slab in range(first_slab, first_slab + BLOCK_TILES):
+            first_tile, stop_tile = tiles_along(blocks, block, way, slab)
+            if first_tile < stop_tile:
+                first, needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm[count:], y_mm[count:])
+                lines[count] = slab, first_tile, stop_tile, first
+                for n in range(TILE):
+                    x, y = x_mm[count, min(n, needed - 1)], y_mm[count, min(n, needed - 1)]
+                    side = min(max(y * cos - x * sin, -radius_mm), radius_mm)
+                    chord = np.sqrt(radius_mm**2 - side**2)
+                    depth = min(max(x * cos + y * sin, -chord), chord)
+                    x_mm[count, n], y_mm[count, n] = depth * cos - side * sin, depth * sin + side * cos
+                count += 1
+    return Tiles(x_mm[:count], y_mm[:count]), lines[:count]
+
+
+@kernel
+def spread_lines(totals: Image, blocks: Blocks, source: Floats, way: int, lines: _Ints, values: Image) -> None:
+    """`totals` is [tile, vector of slices, column and slice], and `values` the same for the lines."""
+    flat, planes, vectors = totals.reshape(-1), values.reshape(-1), totals.shape[1]
+    for line in range(len(lines)):
+        slab, first_tile, stop_tile, first = lines[line]
+        for along in range(first_tile, stop_tile):
+            tile = tile_in(blocks, way, slab, along)
+            for vector in range(vectors if tile >= 0 else 0):
+                start, plane_start = (tile * vectors + vector) * BLOCK, (line * vectors + vector) * BLOCK
+                spread_level(flat, start, LANES, planes, plane_start, LANES, source, way, slab, along, first, 0)

@@ -1,0 +1,167 @@
+"""Circular scans by merging."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.contract.geometry import ConeGeometry, Floats, Image, Region
+from recon_core.numerics.vector import LANES
+from recon_core.plan import Detail
+from recon_core.projectors.direct.cone_beam import DirectConeBeam, by_size, size_of
+from recon_core.projectors.direct.tiles import aligned_zeros
+from recon_core.projectors.field_of_view import FieldOfView
+from recon_core.projectors.kernels.cone_beam import backproject_tiles
+from recon_core.projectors.kernels.locating import TILE
+from recon_core.projectors.kernels.merged_cone_beam import RUNS_AT_ONCE, Planes, merge_cones
+from recon_core.projectors.kernels.merging import ACROSS_X, ACROSS_Y, Runs
+from recon_core.projectors.kernels.packed_views import TWO_WINDOWS, PackedViews
+from recon_core.projectors.merged.schedule import COARSEST_VOXEL, FEWEST_VIEWS, Schedule, can_merge
+from recon_core.projectors.protocols import ConeBackprojector
+from recon_core.view import View
+
+_MOST_RUN_BYTES = 2**27
+_MOST_CLIMB = {1: 1.15, 2: 2.1}
+"""In slices, by the planes' margin."""
+_USUAL_DEPTH = 6.5
+"""In voxels: the longest ray from a plane to a voxel, for a fan of 20 degrees."""
+_HARMLESS_CLIMB = 0.25
+"""Of the finest detail, for slices that are too far apart to be interpolated."""
+
+
+def merged_cone_beam(field: FieldOfView, power: int, detail: Detail | None) -> ConeBackprojector[Any]:
+    is_worth_it = field.cone.rows > 1 and field.grid.shape[0] >= 3 and field.voxels
+    return (
+        MergedConeBeam(field, power, detail)
+        if detail and is_worth_it and can_merge(field.grid, detail)
+        else DirectConeBeam(field, power)
+    )
+
+
+@dataclass
+class _Batch:
+    closed: list[tuple[PackedViews, Runs]]
+    open_views: list[View]
+
+
+class MergedConeBeam:
+    """A run is added once the views have moved on from its bin. Until then, a reader adds them to its own region."""
+
+    def __init__(self, field: FieldOfView, power: int, detail: Detail) -> None:
+        self._field, self._power, self._detail = field, power, detail
+        self._direct = DirectConeBeam(field, power)
+        self.unused_rows = self._direct.unused_rows
+        self._schedule = Schedule(field.grid, field.radius_mm, detail, self._direct.tiles, self._direct.tiles)
+        self._margin = 1 if _USUAL_DEPTH * max(field.grid.voxel_mm[1:]) <= self._depth_mm(field.cone, 1) else 2
+        self._open: dict[tuple[int, object], list[View]] = {}
+        """By bin and size, the one that was added to last at the end."""
+        self._shown: list[tuple[list[View], PackedViews | None]] = []
+        self._scratch = threading.local()
+        self._tile_z = self._spans()
+
+    def admit(self, cones: Sequence[ConeGeometry]) -> None:
+        self._direct.admit(cones)
+        self._tile_z = self._spans()
+
+    def prepare(self, views: Sequence[View]) -> _Batch:
+        closed = []
+        for view in views:
+            key = self._schedule.bin_of(view.angle_rad), size_of(view)
+            self._open[key] = run = [*self._open.pop(key, ()), view]
+            if len(run) * view.values.nbytes >= _MOST_RUN_BYTES:
+                closed.append(self._open.pop(key))
+            # A method may make two streams of views, of two sizes.
+            closed += [
+                self._open.pop(other)
+                for other in list(self._open)
+                if other != key and (other[1] == key[1] or len(self._open) > 2)
+            ]
+        return _Batch(self._scheduled(closed), [view for run in self._open.values() for view in run])
+
+    def add(self, batch: _Batch) -> None:
+        for packed, runs in batch.closed:
+            self._add(packed, runs)
+        self._shown = [(views, None) for views in by_size(batch.open_views)]
+
+    def finish(self) -> None:
+        closed, self._open = list(self._open.values()), {}
+        self.add(_Batch(self._scheduled(closed), []))
+
+    def read(self, region: Region, scale: float = 1.0) -> Image:
+        values = self._direct.read(region, scale)
+        if self._shown:
+            preview = DirectConeBeam(self._field.part(region), self._power, folds=False)
+            batch = [preview.packed(views, like) for views, like in self._shown]
+            self._shown = [(views, packed) for (views, _), packed in zip(self._shown, batch, strict=True)]
+            preview.add(batch)
+            values += preview.read(preview.grid.whole, scale)
+        return values
+
+    def _scheduled(self, closed: Sequence[list[View]]) -> list[tuple[PackedViews, Runs]]:
+        sizes = dict.fromkeys(size_of(run[0]) for run in closed)
+        return [self._with_runs([run for run in closed if size_of(run[0]) == size]) for size in sizes]
+
+    def _with_runs(self, groups: Sequence[list[View]]) -> tuple[PackedViews, Runs]:
+        views = [view for group in groups for view in group]
+        sources_mm = np.array([view.source_mm for view in views])
+
+        def source_of(first: int, stop: int, middle_rad: float, width_rad: float) -> tuple[Floats, float] | None:
+            if stop - first < FEWEST_VIEWS:
+                return None
+            mean_mm = sources_mm[first:stop].mean(axis=0)
+            return mean_mm, float(np.linalg.norm(sources_mm[first:stop] - mean_mm, axis=1).max())
+
+        # Nearer than this, a voxel spans more rows than a vector can read.
+        rows_mm = min(view.cone.pixel_v_mm / view.cone.source_detector_mm for view in views)
+        nearest_mm = 1.2 * self._field.grid.voxel_mm[0] / (2 * TWO_WINDOWS * rows_mm)
+        bounds = self._schedule.bounds._replace(
+            depth_mm=self._depth_mm(self._field.cone, self._margin), nearest_mm=nearest_mm
+        )
+        ranges = pairwise(accumulate(map(len, groups), initial=0))
+        return self._direct.packed(views), self._schedule.runs(
+            [view.angle_rad for view in views], ranges, source_of, bounds
+        )
+
+    def _depth_mm(self, cone: ConeGeometry, margin: int) -> float:
+        """How far the steepest ray may go before it has climbed too much."""
+        slice_mm, along_mm = self._field.grid.voxel_mm[0], self._detail.along_mm
+        climb_mm = (
+            _MOST_CLIMB[margin] * slice_mm if slice_mm <= COARSEST_VOXEL * along_mm else _HARMLESS_CLIMB * along_mm
+        )
+        return climb_mm * cone.source_detector_mm / max(map(abs, cone.v_edges_mm))
+
+    def _add(self, packed: PackedViews, runs: Runs) -> None:
+        if not np.isin(runs.ways, (ACROSS_X, ACROSS_Y)).any():
+            return self._direct.add([packed])
+        direct, blocks = self._direct, self._schedule.blocks
+        self._schedule.carry_out(
+            runs,
+            lambda block, chosen: merge_cones(
+                direct.accumulator, self._tile_z, blocks, block, packed, runs, chosen, self._planes()
+            ),
+            lambda tiles, first, stop: backproject_tiles(
+                direct.accumulator, direct.positions, tiles, packed.part(first, stop), True
+            ),
+        )
+
+    def _planes(self) -> Planes:
+        """Each thread keeps its own."""
+        accumulator = self._direct.accumulator
+        halves = 2 if accumulator.fold else 1
+        length = accumulator.depth // halves + LANES
+        if getattr(self._scratch, "length", 0) != length:
+            self._scratch.length, self._scratch.values = length, aligned_zeros(RUNS_AT_ONCE * TILE * halves * length)
+        return Planes(self._scratch.values, length, self._margin)
+
+    def _spans(self) -> NDArray[np.int32]:
+        _, depth, fold, z_range = self._direct.accumulator
+        is_seen = z_range[:, 0] < z_range[:, 1]
+        first, stop = (
+            np.where(is_seen, z_range[:, 0], 2**29).min(axis=1),
+            np.where(is_seen, z_range[:, 1], 0).max(axis=1),
+        )
+        return np.asarray(np.clip(np.c_[first, stop] - fold, 0, depth), np.int32)
