@@ -5,6 +5,7 @@ from importlib import import_module
 
 NAMES = (
     "reference",
+    "baseline",
     "latency",
     "ingest",
     "slow_paths",
@@ -14,6 +15,7 @@ NAMES = (
     "in_plane",
     "helical",
     "ray_engine",
+    "sharpness",
     "accuracy",
     "helical_accuracy",
     "paper",

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -145,8 +146,10 @@ def send_paced(stream: ClientConnection, messages: Iterable[Wire], views_per_s: 
 
 
 @contextmanager
-def running(command: Sequence[str], port: int, environment: dict[str, str]) -> Iterator[Service]:
-    with subprocess.Popen(command, env=os.environ | environment, stderr=subprocess.DEVNULL) as process:
+def running(
+    command: Sequence[str], port: int, environment: dict[str, str], tree: Path | None = None
+) -> Iterator[Service]:
+    with subprocess.Popen(command, cwd=tree, env=os.environ | environment, stderr=subprocess.DEVNULL) as process:
         try:
             yield Service(process, port)
         finally:
@@ -154,8 +157,11 @@ def running(command: Sequence[str], port: int, environment: dict[str, str]) -> I
 
 
 @contextmanager
-def service(**settings: object) -> Iterator[Service]:
+def service(tree: Path | None = None, **settings: object) -> Iterator[Service]:
+    """Of this source tree, or of another."""
     environment = {f"LIVERECON_{name.upper()}": str(value) for name, value in settings.items()}
+    if tree:
+        environment["PYTHONPATH"] = os.pathsep.join(str(tree / part) for part in ("", "service", "clients"))
     with tempfile.TemporaryDirectory() as data:
         port = free_port()
         command = [
@@ -170,7 +176,7 @@ def service(**settings: object) -> Iterator[Service]:
             "--data",
             data,
         ]
-        with running(command, port, environment) as started:
+        with running(command, port, environment, tree) as started:
             yield started
 
 

@@ -1,6 +1,12 @@
-"""RTK's CPU FDK on the reference job."""
+"""RTK's and Plastimatch's CPU FDK on the reference job."""
 
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -38,3 +44,20 @@ def rtk_seconds() -> float:
     if not 0.018 < middle < 0.023:
         raise RuntimeError(f"RTK gave {middle} for the brain, so it did not run the same job")
     return seconds * job.views / TIMED_VIEWS
+
+
+def plastimatch_seconds() -> float:
+    """Its own account of filtering and backprojecting, without reading and writing. It projects a ball itself."""
+    program = str(Path(sys.executable).with_name("plastimatch"))
+    commands = (
+        'synth --pattern sphere --radius 80 --dim "64 64 64" --volume-size "256 256 256" --output ball.mha',
+        f'drr -t pfm -a {TIMED_VIEWS} -N {360 / TIMED_VIEWS} --sad 750 --sid 1200 -r "512 512" -z "409.6 409.6" '
+        "-I ball.mha -O views/",
+        'fdk -I views -r "512 512 512" -z "256 256 256" -O volume.mha',
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        said = [subprocess.check_output([program, *shlex.split(each)], cwd=folder, text=True) for each in commands][-1]
+    times_s = re.findall(r"^(?:Filter|Backprojection) time\s*=\s*([\d.]+)", said, re.MULTILINE)
+    if len(times_s) != 2:
+        raise RuntimeError(f"Plastimatch did not give its times: {said}")
+    return sum(map(float, times_s)) * reference_job().views / TIMED_VIEWS

@@ -83,6 +83,17 @@ def store(context: Any, builder: Any, kinds: Any, array: Any, index: Any, values
     return context.get_dummy_value()
 
 
+@_primitive(lambda array, index: types.void)
+def prefetch(context: Any, builder: Any, kinds: Any, array: Any, index: Any) -> Any:
+    """Starts to bring array[index] into the cache. It may lie outside the array."""
+    data = context.make_array(kinds[0])(context, builder, array).data
+    address = builder.bitcast(
+        builder.gep(data, [context.cast(builder, index, kinds[1], types.intp)]), cgutils.voidptr_t
+    )
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+    return context.get_dummy_value()
+
+
 @_primitive(lambda *kinds: types.void)
 def _transpose_square(
     context: Any, builder: Any, kinds: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, to_stride: Any

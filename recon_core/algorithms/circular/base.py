@@ -21,7 +21,7 @@ from recon_core.trajectory.circular import LooseOrbit, Orbit
 from recon_core.trajectory.coverage import REPEAT_RAD
 from recon_core.view import View, ViewTriplet
 
-_PADDING_SLICES = 31  # a back end may round a column up to whole vectors
+_PADDING_SLICES = 63  # a back end may round a column up to whole vectors
 
 
 class CircularAlgorithm(Algorithm):

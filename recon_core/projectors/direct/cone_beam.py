@@ -38,6 +38,7 @@ class DirectConeBeam:
         fold = slices // 2 if folds and slices % 2 == 0 and slices > LANES and self._is_symmetric(field.cone) else 0
         whole = LANES * (2 if fold else 1)
         depth = 1 if self._is_fan else slices if slices < 3 else -(-slices // whole) * whole
+        depth += whole if depth % 256 == 0 else 0  # or neighboring columns would compete for one place in the cache
         self.positions, z_range = tiled_positions_mm(self.grid), self._tiled_field()
         tiles = np.flatnonzero((z_range[:, 0] < z_range[:, 1]).any(axis=1)).astype(np.int32)
         self.tiles = tiles[np.lexsort((tiles % self._tiles_across, tiles // (_STRIP_TILES * self._tiles_across)))]

@@ -54,6 +54,21 @@ def backproject_planes(pixels: Image, positions: Tiles, tiles: NDArray[np.int32]
             _add_view(pixels, tile * TILE, TILE, views, index * columns, column_index, weights)
 
 
+@inlined
+def _fill_line(
+    line: Image, needed: int, views: Image, first: int, count: int, columns: int, cells: NDArray[np.int32],
+    weights: Image,
+) -> None:  # fmt: skip
+    for lane in range(0, PLANES, LANES):
+        for n in range(needed):
+            lefts = rights = splat(0.0)
+            for k in range(count):
+                source = ((first + k) * columns + cells[k, n]) * PLANES + lane
+                lefts = lefts + load(views, source) * splat(weights[k, LEFT + n])
+                rights = rights + load(views, source + PLANES) * splat(weights[k, RIGHT + n])
+            store(line, n * PLANES + lane, lefts + rights)
+
+
 @kernel
 def merge_planes(
     pixels: Image, blocks: Blocks, block: int, packed: PackedViews, runs: Runs, chosen: NDArray[np.int32]
@@ -61,7 +76,8 @@ def merge_planes(
     """The same by merging, for the `chosen` runs and one block."""
     values, view_params, columns, _, curved, _ = packed
     views, line = values.reshape(-1), np.empty(TILE * PLANES, np.float32)
-    column_index, weights = np.empty(TILE, np.int32), np.empty(WEIGHTS_SIZE, np.float32)
+    most = np.max(runs.views[:, 1] - runs.views[:, 0])
+    cells, weights = np.empty((most, TILE), np.int32), np.empty((most, WEIGHTS_SIZE), np.float32)
     x_mm, y_mm = np.empty((1, TILE), np.float32), np.empty((1, TILE), np.float32)
     for run in chosen:
         way, source = runs.ways[block, run], runs.sources[run]
@@ -71,10 +87,12 @@ def merge_planes(
             if first_tile >= stop_tile:
                 continue
             line_first, needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm, y_mm)
-            line[:] = 0
-            for index in range(runs.views[run, 0], runs.views[run, 1]):
-                locate(x_mm, y_mm, 0, view_params, index, curved, True, columns, SLACK_COLUMNS, column_index, weights)
-                _add_view(line, 0, needed, views, index * columns, column_index, weights)
+            first, count = runs.views[run, 0], runs.views[run, 1] - runs.views[run, 0]
+            for k in range(count):
+                locate(
+                    x_mm, y_mm, 0, view_params, first + k, curved, True, columns, SLACK_COLUMNS, cells[k], weights[k]
+                )
+            _fill_line(line, needed, views, first, count, columns, cells, weights)
             for along in range(first_tile, stop_tile):
                 tile = tile_in(blocks, way, slab, along)
                 for lane in range(0, PLANES if tile >= 0 else 0, LANES):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Floats, Image
 from recon_core.numerics.compiler import inlined, kernel
-from recon_core.numerics.vector import LANES, load, ramp, splat, store
+from recon_core.numerics.vector import LANES, load, prefetch, ramp, splat, store
 from recon_core.projectors.kernels.cone_beam import Accumulator, add_run
 from recon_core.projectors.kernels.locating import (
     LEFT,
@@ -38,6 +38,7 @@ from recon_core.projectors.kernels.merging import (
 from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, PackedViews
 
 RUNS_AT_ONCE = 4
+_AHEAD, _LINE = 2, 16  # columns, and the values in a cache line
 _PAIR, _STEP, _FOUND_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
 _FIRST, _STOP, _EVEN, _INDEX_SIZE = (n * TILE for n in range(4))
 _Ints = NDArray[np.int32]
@@ -90,6 +91,12 @@ def _fill_plane(
             if folded:
                 store(plane, at + length, splat(0.0))
         for k in range(len(views)):
+            # A view's column is too short for the CPU to learn where the next one is.
+            ahead = runs[k, _EVEN + min(n + _AHEAD, TILE - 1)]
+            for at in range(ahead + pairs, ahead + 3 * pairs, _LINE):
+                prefetch(views[k], at)
+                if folded:
+                    prefetch(views[k], at + (views.shape[1] >> 1))
             add_run(
                 plane, column, length, views[k], runs[k, _EVEN + n], pairs, runs[k, _FIRST + n],
                 runs[k, _STOP + n], found[k, _PAIR + n], found[k, _STEP + n], found[k, LEFT + n], found[k, RIGHT + n],
@@ -141,6 +148,7 @@ def _spread(
                 p2 = _climbed(plane, at + 2 * stride, weights, margin)
                 for n in range(TILE_SIDE):
                     p3, here = _climbed(plane, at + (n + 3) * stride, weights, margin), to + n * along_stride
+                    prefetch(voxels, here + layer_stride)
                     store(voxels, here, load(voxels, here) + p0 * w0 + p1 * w1 + p2 * w2 + p3 * w3)
                     p0, p1, p2 = p1, p2, p3
 

@@ -23,8 +23,8 @@ SKIPPED, ACROSS_X, ACROSS_Y, DIRECT = range(4)
 SLACK_COLUMNS = 4.0
 """A plane reaches this far past the field of view, and there reads the detector's edge."""
 _MIDDLE = (TILE_SIDE - 1) / 2
-_MOST_SHEAR = 1.6
-_MOST_ZOOM = 0.012  # a tile's columns share their cubic weights, which is then right to 0.04 voxel
+_MOST_SHEAR = 1.4
+_MOST_ZOOM = 0.025  # a tile's columns share their cubic weights, which is then right to 0.09 voxel
 _SHARPNESS = -0.75  # Keys' a. Below -0.5 it gives back what interpolating twice takes from the finest detail
 _Ints = NDArray[np.int32]
 _f32 = np.float32

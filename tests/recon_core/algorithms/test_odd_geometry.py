@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from recon_core import InputError, Reconstruction
+from recon_core.numerics.compiler import INSTRUCTION_SET
 from recon_core.planning.memory import memory_bytes
 from recon_core.planning.planner import make_plan
 from tests.support.scans import cone_of, make_spec
@@ -100,13 +101,17 @@ def test_any_geometry_is_refused_or_gives_finite_values(algorithm):
     assert (len(reconstructed), sum(reconstructed) >= 10) == (40, True)
 
 
+_EIGHT_LANES = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+
+
 @pytest.mark.parametrize(
     ("setting", "tests"),
     [
-        ({"NUMBA_BOUNDSCHECK": "1"}, "any_geometry or every_path or permute_paths"),
+        ({"NUMBA_BOUNDSCHECK": "1"}, "any_geometry or every_path or permute_paths or (as_right_as and not helical)"),
         ({"NUMBA_CPU_NAME": "generic", "LIVERECON_THREADS": "1"}, "every_path or (never_moves and wfbp)"),
+        (_EIGHT_LANES if INSTRUCTION_SET == "avx512" else {}, "every_path or (as_right_as and folded) or row_alone"),
     ],
-    ids=["with bounds checks", "for a CPU without AVX2"],
+    ids=["with bounds checks", "for a CPU without AVX2", "with eight lanes"],
 )
 def test_the_kernels_hold_when_compiled_otherwise(setting, tests, tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "tests/recon_core", "-k", tests]

@@ -1,0 +1,35 @@
+"""Jobs through this tree's service and through an earlier commit's, in turn. BASELINE names the commit."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import Job, head, job_of, reference_job, row, service
+from benchmarks.helical import steady_job
+from benchmarks.in_plane import DISPLACED
+from benchmarks.jobs import variant
+
+
+def _jobs() -> Iterator[tuple[str, Job]]:
+    yield "reference", reference_job()
+    yield "`displaced`", job_of(variant(360, 360, DISPLACED, algorithm="displaced"))
+    yield "`arc_rows`", job_of(variant(360, 200, algorithm="arc_rows"))
+    yield "256³ of 1 mm", job_of(variant(360, volume={"size": dict.fromkeys("xyz", 256), "voxel_mm": 1}))
+    yield "16 slices", job_of(variant(720, volume={"size": {"z": 16}}))
+    yield "one row", job_of(variant(2000, detector={"rows": 1}, volume={"size": {"z": 1}}))
+    for name, feed_mm in (("medical", 30), ("baggage", 68), ("pi_plane", 64), ("wfbp", 32)):
+        yield f"helical, {name}", steady_job(name, feed_mm)
+
+
+def run() -> None:
+    commit = os.environ.get("BASELINE", "349af7e")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(["git", "archive", commit]), check=True)
+        with service(Path(folder)) as earlier, service() as current:
+            head("Job", commit, "This tree", "Speed over it", "Views/s")
+            for name, job in _jobs():
+                rounds = [[each.run(job).complete_s for each in (earlier, current)] for _ in range(2)]
+                old_s, new_s = map(min, zip(*rounds, strict=True))
+                row(name, f"{old_s:.1f} s", f"{new_s:.1f} s", f"{old_s / new_s:.1f}", f"{job.views / new_s:.0f}")
