@@ -98,8 +98,8 @@ def test_only_the_volumes_keys_exist(service, session, key):
 
 def test_slices_across_each_axis(service, session):
     volume = service.volume(session)
-    for axis, name in enumerate("zyx"):
-        np.testing.assert_array_equal(npy(service, session, axis=name, index=20), volume.take(20, axis))
+    for axis, name in enumerate("zyx"):  # a live volume's latest views are summed anew for each region
+        np.testing.assert_allclose(npy(service, session, axis=name, index=20), volume.take(20, axis), 0, 5e-8)
     picture = Image.open(io.BytesIO(service.get(session, "/slice?low=0.01&high=0.03").content))
     np.testing.assert_allclose(picture, np.clip((volume[33] - 0.01) / 0.02, 0, 1) * 255, atol=0.51)
 

@@ -10,10 +10,12 @@ import pytest
 import zarr
 
 from recon_core.contract.geometry import VolumeGeometry
+from recon_core.numerics.compiler import HAS_PERMUTES
 from recon_core.plan import Pass
 from recon_core.planning.memory import memory_bytes
 from recon_core.planning.planner import make_plan
 from recon_core.projectors.direct.cone_beam import DirectConeBeam
+from recon_core.projectors.merged.cone_beam import MergedConeBeam
 from recon_core.warmup import warm_up_for
 from recon_service.sessions.ingest import Ingest
 from recon_service.settings import Settings
@@ -91,7 +93,8 @@ def test_a_restart_finds_the_darks_and_flats_that_were_in_force(tmp_path):
 @pytest.mark.parametrize("through_worker", [False, True])
 def test_a_live_read_never_sees_half_a_batch(tmp_path, monkeypatch, through_worker):
     worker, journal = prepared(tmp_path, SPEC, small_scan()[:30])
-    whole, seen, add = make_plan(SPEC).grid.whole, [], DirectConeBeam.add
+    kind = MergedConeBeam if HAS_PERMUTES else DirectConeBeam
+    whole, seen, add = make_plan(SPEC).grid.whole, [], kind.add
     read = worker.look(lambda read: read)
 
     with ThreadPoolExecutor(1) as reader:
@@ -103,7 +106,7 @@ def test_a_live_read_never_sees_half_a_batch(tmp_path, monkeypatch, through_work
             wait(seen, 0.3)
             add(self, batch)
 
-        monkeypatch.setattr(DirectConeBeam, "add", add_while_read)
+        monkeypatch.setattr(kind, "add", add_while_read)
         run(worker, journal)
     assert read(whole).any()
     np.testing.assert_array_equal(seen[-1].result(), read(whole))
