@@ -81,3 +81,20 @@ def test_what_would_break_the_bound_is_summed_directly(every, source_mm):
     angles = np.arange(0.0, 360, every)
     frames = views(project(spec, angles, BALLS), angles)
     assert relative_difference(run(spec, frames).volume, run(spec | {"backprojection": "exact"}, frames).volume) < 1e-5
+
+
+@pytest.mark.parametrize("algorithm", ["assrv", "pi_plane"])
+def test_a_helical_volume_does_not_depend_on_batches_or_slabs(algorithm):
+    spec = helical_spec(algorithm, size=(70, 60, 4), voxel=(1.5, 1.5, 3))
+    frames = [
+        ("view", pixels, {"angle_deg": angle, "table_mm": z_mm})
+        for pixels, angle, z_mm in shots(spec, turned(-400, 400), steady(20, 0))
+    ]
+    whole, watched = run(spec, frames).volume, Reconstruction(spec)
+    for n, (_, pixels, fields) in enumerate(frames):
+        watched.add_view(pixels, **fields)
+        if n % 7 == 0:
+            watched.read()
+    slab = run(merged(spec, {"volume": {"size": {"z": 2}, "center_mm": {"z": 3}}}), frames).volume
+    assert relative_difference(finished(watched).volume, whole) < 1e-5
+    assert relative_difference(slab, whole[2:]) < 1e-4
