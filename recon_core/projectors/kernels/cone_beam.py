@@ -15,17 +15,22 @@ from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import HAS_PERMUTES, inlined, kernel
 from recon_core.numerics.vector import LANES, halves, load, ramp, splat, store, to_float
 from recon_core.projectors.kernels.locating import (
+    CONE_WEIGHTS_SIZE,
+    EVEN,
+    FIRST,
     LEFT,
     NEARNESS,
-    PAIR_AT_CENTER,
-    PAIR_SCALE,
-    PAIR_STEP,
+    PAIR,
     RIGHT,
+    STEP,
+    STOP,
     TILE,
     TILE_SIDE,
     WEIGHTS_SIZE,
+    Z_RUNS_SIZE,
     Tiles,
     locate,
+    pair_params,
 )
 from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, PackedViews, interpolated
 
@@ -33,10 +38,6 @@ _FIXED_ONE = np.float32(2.0**32)
 _LANE_BITS = LANES.bit_length() - 1
 _Ints = NDArray[np.int32]
 _f32 = np.float32
-# Offsets into `z_runs`: each column's first and last-plus-one voxel, and where its detector column starts.
-_FIRST, _STOP, _EVEN, _Z_RUNS_SIZE = (n * TILE for n in range(4))
-# And into `weights`, past what `locate` puts there: the first voxel's row, and the step to the next.
-_PAIR, _STEP, _WEIGHTS_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
 
 
 class Accumulator(NamedTuple):
@@ -54,11 +55,7 @@ def _plan_runs(
     fov_z_range: _Ints, tile: int, fold: int, view_params: Image, index: int, pairs: int, z_runs: _Ints, weights: Image
 ) -> Any:
     """A run that would leave the view is made empty. Returns how many need two windows, and how many more."""
-    scale, at_center, unit_step = (
-        view_params[index, PAIR_SCALE],
-        view_params[index, PAIR_AT_CENTER],
-        view_params[index, PAIR_STEP],
-    )
+    scale, at_center, unit_step = pair_params(view_params, index)
     last_pair, wide, huge = _f32(pairs - 1), np.int32(0), np.int32(0)
     for n in range(TILE):
         first, stop = (
@@ -68,12 +65,12 @@ def _plan_runs(
         pair, step = weights[NEARNESS + n] * scale + at_center, weights[NEARNESS + n] * unit_step
         is_inside = (step > 0) & (pair + _f32(first) * step >= 0) & (pair + (_f32(stop) - _f32(1)) * step <= last_pair)
         is_kept = is_inside & (first < stop)
-        z_runs[_STOP + n] = stop if is_kept else 0
-        z_runs[_FIRST + n], z_runs[_EVEN + n] = (
+        z_runs[STOP + n] = stop if is_kept else 0
+        z_runs[FIRST + n], z_runs[EVEN + n] = (
             first if is_kept else 0,
-            np.int32(GUARD + z_runs[_EVEN + n] * np.int32(2 * pairs)),
+            np.int32(GUARD + z_runs[EVEN + n] * np.int32(2 * pairs)),
         )
-        weights[_PAIR + n], weights[_STEP + n] = pair + _f32(first) * step, step
+        weights[PAIR + n], weights[STEP + n] = pair + _f32(first) * step, step
         wide = np.int32(wide + (step > _f32(ONE_WINDOW)))
         huge = np.int32(huge + (step > _f32(TWO_WINDOWS)))
     return wide, huge
@@ -118,8 +115,8 @@ def _add_vectors(
 ) -> None:  # fmt: skip
     for n in range(TILE):
         add_run(
-            voxels, base + n * depth, depth >> 1, view, z_runs[_EVEN + n], pairs, z_runs[_FIRST + n], z_runs[_STOP + n],
-            weights[_PAIR + n], weights[_STEP + n], weights[LEFT + n], weights[RIGHT + n], two_windows, folded,
+            voxels, base + n * depth, depth >> 1, view, z_runs[EVEN + n], pairs, z_runs[FIRST + n], z_runs[STOP + n],
+            weights[PAIR + n], weights[STEP + n], weights[LEFT + n], weights[RIGHT + n], two_windows, folded,
         )  # fmt: skip
 
 
@@ -129,9 +126,9 @@ def _add_scalars(
 ) -> None:
     stride = np.uint64(2 * pairs)  # unsigned indices spare Numba's test for negative ones
     for n in range(TILE):
-        left, right, even = weights[LEFT + n], weights[RIGHT + n], skip + z_runs[_EVEN + n]
-        position, advance = np.int64(weights[_PAIR + n] * _FIXED_ONE), np.int64(weights[_STEP + n] * _FIXED_ONE)
-        for at in range(base + n * depth + z_runs[_FIRST + n], base + n * depth + z_runs[_STOP + n]):
+        left, right, even = weights[LEFT + n], weights[RIGHT + n], skip + z_runs[EVEN + n]
+        position, advance = np.int64(weights[PAIR + n] * _FIXED_ONE), np.int64(weights[STEP + n] * _FIXED_ONE)
+        for at in range(base + n * depth + z_runs[FIRST + n], base + n * depth + z_runs[STOP + n]):
             rounded = (position + 2**31) >> 32
             even_at, odd_at = np.uint64(even + rounded), np.uint64(even + pairs + (position >> 32))
             even_value = view[even_at] * left + view[even_at + stride] * right
@@ -151,8 +148,8 @@ def backproject_tiles(
     """
     (voxels, depth, fold, fov_z_range), (x_mm, y_mm) = accumulator, positions
     views, view_params, columns, pairs, curved, squared = packed
-    z_runs, weights = np.empty(_Z_RUNS_SIZE, np.int32), np.empty(_WEIGHTS_SIZE, np.float32)
-    column_index, in_vectors = z_runs[_EVEN:], HAS_PERMUTES and permutes and depth >= LANES
+    z_runs, weights = np.empty(Z_RUNS_SIZE, np.int32), np.empty(CONE_WEIGHTS_SIZE, np.float32)
+    column_index, in_vectors = z_runs[EVEN:], HAS_PERMUTES and permutes and depth >= LANES
     for tile in tiles:
         base = tile * TILE * depth
         for index in range(len(views)):

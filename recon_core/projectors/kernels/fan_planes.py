@@ -28,13 +28,12 @@ PLANES = 16
 def _add_view(
     pixels: Image,
     first: int,
-    count: int,
     views: Image,
     first_column: int,
     column_index: NDArray[np.int32],
     weights: Image,
 ) -> None:
-    for n in range(count):
+    for n in range(TILE):
         left, right = splat(weights[LEFT + n]), splat(weights[RIGHT + n])
         source, target = (first_column + column_index[n]) * PLANES, (first + n) * PLANES
         for lane in range(0, PLANES, LANES):
@@ -51,7 +50,7 @@ def backproject_planes(pixels: Image, positions: Tiles, tiles: NDArray[np.int32]
     for tile in tiles:
         for index in range(len(view_params)):
             locate(x_mm, y_mm, tile, view_params, index, curved, True, columns, 0.0, column_index, weights)
-            _add_view(pixels, tile * TILE, TILE, views, index * columns, column_index, weights)
+            _add_view(pixels, tile * TILE, views, index * columns, column_index, weights)
 
 
 @inlined

@@ -16,6 +16,10 @@ PARAMS_SIZE = 7
 COS, SIN, COLUMN_SCALE, COLUMN_AT_CENTER, PAIR_SCALE, PAIR_AT_CENTER, PAIR_STEP = range(PARAMS_SIZE)
 # Offsets into `weights`: the weights of the two detector columns, and one over the distance from the source.
 LEFT, RIGHT, NEARNESS, WEIGHTS_SIZE = (n * TILE for n in range(4))
+# Cone-beam kernels put more after those: the first voxel's row, and the step to the next.
+PAIR, STEP, CONE_WEIGHTS_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
+# Offsets into their `z_runs`: each column's first and last-plus-one voxel, and where its detector column starts.
+FIRST, STOP, EVEN, Z_RUNS_SIZE = (n * TILE for n in range(4))
 
 _f32 = np.float32
 _nodes = np.cos(np.pi * (np.arange(64) + 0.5) / 128)
@@ -75,6 +79,11 @@ def locate(
         _locate(x_mm, y_mm, tile, view_params, index, True, squared, columns, slack, column_index, weights)
     else:
         _locate(x_mm, y_mm, tile, view_params, index, False, squared, columns, slack, column_index, weights)
+
+
+@inlined
+def pair_params(view_params: Image, index: int) -> Any:
+    return view_params[index, PAIR_SCALE], view_params[index, PAIR_AT_CENTER], view_params[index, PAIR_STEP]
 
 
 class Tiles(NamedTuple):

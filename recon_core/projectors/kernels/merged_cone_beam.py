@@ -13,16 +13,20 @@ from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import LANES, load, prefetch, ramp, splat, store
 from recon_core.projectors.kernels.cone_beam import Accumulator, add_run
 from recon_core.projectors.kernels.locating import (
+    CONE_WEIGHTS_SIZE,
+    EVEN,
+    FIRST,
     LEFT,
     NEARNESS,
-    PAIR_AT_CENTER,
-    PAIR_SCALE,
-    PAIR_STEP,
+    PAIR,
     RIGHT,
+    STEP,
+    STOP,
     TILE,
     TILE_SIDE,
-    WEIGHTS_SIZE,
+    Z_RUNS_SIZE,
     locate,
+    pair_params,
 )
 from recon_core.projectors.kernels.merging import (
     ACROSS_X,
@@ -39,8 +43,6 @@ from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WI
 
 RUNS_AT_ONCE = 4
 _AHEAD, _LINE = 2, 16  # columns, and the values in a cache line
-_PAIR, _STEP, _FOUND_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
-_FIRST, _STOP, _EVEN, _INDEX_SIZE = (n * TILE for n in range(4))
 _Ints = NDArray[np.int32]
 _f32 = np.float32
 
@@ -60,11 +62,7 @@ def _clip_runs(
     view_params: Image, index: int, pairs: int, margin: int, low: int, high: int, runs: _Ints, found: Image
 ) -> Any:
     """Each column's part of `low` to `high` that lies on the view. Returns whether any needs two windows."""
-    scale, at_center, unit_step = (
-        view_params[index, PAIR_SCALE],
-        view_params[index, PAIR_AT_CENTER],
-        view_params[index, PAIR_STEP],
-    )
+    scale, at_center, unit_step = pair_params(view_params, index)
     scale, wide = scale - _f32(margin) * unit_step, np.int32(0)
     for n in range(TILE):
         pair, step = found[NEARNESS + n] * scale + at_center, found[NEARNESS + n] * unit_step
@@ -72,9 +70,9 @@ def _clip_runs(
         first = min(max(np.ceil(-pair * per_pair), _f32(low)), _f32(high))
         stop = max(min(np.floor((_f32(pairs - 1) - pair) * per_pair) + _f32(1), _f32(high)), _f32(low))
         is_kept = (step > _f32(1e-6)) & (step <= _f32(TWO_WINDOWS)) & (first < stop)
-        runs[_FIRST + n], runs[_STOP + n] = np.int32(first if is_kept else 0), np.int32(stop if is_kept else 0)
-        runs[_EVEN + n] = np.int32(GUARD + runs[_EVEN + n] * np.int32(2 * pairs))
-        found[_PAIR + n], found[_STEP + n] = pair + first * step, step
+        runs[FIRST + n], runs[STOP + n] = np.int32(first if is_kept else 0), np.int32(stop if is_kept else 0)
+        runs[EVEN + n] = np.int32(GUARD + runs[EVEN + n] * np.int32(2 * pairs))
+        found[PAIR + n], found[STEP + n] = pair + first * step, step
         wide = np.int32(wide + (step > _f32(ONE_WINDOW)))
     return wide > 0
 
@@ -92,14 +90,14 @@ def _fill_plane(
                 store(plane, at + length, splat(0.0))
         for k in range(len(views)):
             # A view's column is too short for the CPU to learn where the next one is.
-            ahead = runs[k, _EVEN + min(n + _AHEAD, TILE - 1)]
+            ahead = runs[k, EVEN + min(n + _AHEAD, TILE - 1)]
             for at in range(ahead + pairs, ahead + 3 * pairs, _LINE):
                 prefetch(views[k], at)
                 if folded:
                     prefetch(views[k], at + (views.shape[1] >> 1))
             add_run(
-                plane, column, length, views[k], runs[k, _EVEN + n], pairs, runs[k, _FIRST + n],
-                runs[k, _STOP + n], found[k, _PAIR + n], found[k, _STEP + n], found[k, LEFT + n], found[k, RIGHT + n],
+                plane, column, length, views[k], runs[k, EVEN + n], pairs, runs[k, FIRST + n],
+                runs[k, STOP + n], found[k, PAIR + n], found[k, STEP + n], found[k, LEFT + n], found[k, RIGHT + n],
                 two_windows, folded,
             )  # fmt: skip
 
@@ -162,7 +160,7 @@ def merge_cones(
     views, view_params, columns, pairs, curved, squared = packed
     (plane, length, margin), folded, power = planes, accumulator.fold > 0, 2 if squared else 1
     plane_size, most = TILE * length * (2 if folded else 1), np.max(runs.views[:, 1] - runs.views[:, 0])
-    z_runs, found = np.empty((most, _INDEX_SIZE), np.int32), np.empty((most, _FOUND_SIZE), np.float32)
+    z_runs, found = np.empty((most, Z_RUNS_SIZE), np.int32), np.empty((most, CONE_WEIGHTS_SIZE), np.float32)
     x_mm, y_mm = np.empty((1, TILE), np.float32), np.empty((1, TILE), np.float32)
     plane_firsts, done = np.empty(RUNS_AT_ONCE, np.int64), 0
     while done < len(chosen):
@@ -181,7 +179,7 @@ def merge_cones(
                 source, (first, stop), is_wide = runs.sources[chosen[done + n]], runs.views[chosen[done + n]], False
                 plane_firsts[n], needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm, y_mm)
                 for k in range(stop - first):
-                    evens, at = z_runs[k, _EVEN:], first + k
+                    evens, at = z_runs[k, EVEN:], first + k
                     locate(x_mm, y_mm, 0, view_params, at, curved, squared, columns, SLACK_COLUMNS, evens, found[k])
                     is_wide |= _clip_runs(view_params, at, pairs, margin, low, high, z_runs[k], found[k])
                 to, run = plane[n * plane_size :], views[first:stop]
