@@ -15,6 +15,7 @@ from scipy import ndimage
 from recon_core.contract.geometry import TURN, ConeGeometry, Floats, Image
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.interpolation import split
+from recon_core.numerics.pool import parallel_map
 from recon_core.view import View
 
 _COARSE_COLUMNS, _COARSE_VIEWS = 256, 120
@@ -100,9 +101,8 @@ class Sinogram:
         """Anywhere on the detector. The mismatch is infinite if too few rays were measured twice."""
         coarse = self._coarse()
         step_mm, reach = coarse.cone.pixel_u_mm, max(coarse.cone.columns / 2 - _LEAST_OVERLAP_COLUMNS, 0)
-        fits = (
-            coarse.at(n * step_mm, sense, len(self.values) // _COARSE_VIEWS + 1) for n in np.arange(-reach, reach + 0.5)
-        )
+        some = len(self.values) // _COARSE_VIEWS + 1
+        fits = parallel_map(lambda n: coarse.at(n * step_mm, sense, some), np.arange(-reach, reach + 0.5).tolist())
         near = min(fits, key=lambda fit: fit.mismatch)
         return near if math.isinf(near.mismatch) else self.fit_near(near.offset_u_mm, 1.5 * step_mm, sense, every)
 

@@ -50,6 +50,11 @@ def convolved(rows: Image, response: Response) -> Image:
     return out
 
 
+def convolve_across(values: Image, response: Response) -> None:
+    """In place, along the columns of [view, column, row], where the rows make whole vectors."""
+    _convolve_across(values.reshape(-1), values.shape[2], response)
+
+
 @inlined
 def _get(work: Image, point: int) -> Any:
     return load(work, point * _POINT), load(work, point * _POINT + LANES)
@@ -150,11 +155,30 @@ def _filter(work: Image, response: Response) -> None:
         _put(work, n, _butterfly(_get(work, n), _times(_get(work, half + n), twiddles[n, 0], -twiddles[n, 1]))[0])
 
 
+@inlined
+def _to_whole_vector(spare: Image) -> Any:
+    return -np.int64(spare.ctypes.data) % (4 * LANES) // 4
+
+
+@kernel
+def _convolve_across(values: Image, rows: int, response: Response) -> None:
+    columns, points = response.columns, len(response.twiddles)
+    spare = np.zeros(points * _POINT + LANES, np.float32)
+    work = spare[_to_whole_vector(spare) :]
+    for view in range(0, len(values), columns * rows):
+        for at in range(view, view + rows, LANES):
+            for n in range(points):
+                store(work, n * LANES, load(values, at + n * rows) if n < columns else splat(0.0))
+            _filter(work, response)
+            for n in range(columns):
+                store(values, at + n * rows, load(work, n * LANES))
+
+
 @kernel
 def _convolve(rows: Image, width: int, response: Response, out: Image) -> None:
     columns, points = response.columns, len(response.twiddles)
     spare, count = np.zeros(points * _POINT + LANES, np.float32), len(out) // columns
-    work = spare[-np.int64(spare.ctypes.data) % (4 * LANES) // 4 :]
+    work = spare[_to_whole_vector(spare) :]
     together = min(count, LANES)
     for start in range(0, count, LANES):
         first = min(start, count - together)

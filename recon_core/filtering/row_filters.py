@@ -8,7 +8,7 @@ from scipy import fft
 
 from recon_core.contract.geometry import ConeGeometry, Floats, Image
 from recon_core.contract.spec import FilterName
-from recon_core.filtering.convolution import Response, convolved, response_of
+from recon_core.filtering.convolution import Response, convolve_across, convolved, response_of
 
 # Functions of the frequency in cycles per pixel.
 _WINDOWS: dict[FilterName, Callable[[Floats], Floats]] = {
@@ -32,6 +32,11 @@ def ramp_filter(rows: Image, name: FilterName, fan_step_rad: float = 0.0) -> Ima
     fan step a. Kak and Slaney, "Principles of computerized tomographic imaging", chapter 3.
     """
     return convolved(rows, _ramp_response(rows.shape[1], name, fan_step_rad))
+
+
+def ramp_filter_across(values: Image, name: FilterName, fan_step_rad: float) -> None:
+    """The same in place, for [view, column, row] with a multiple of 16 rows."""
+    convolve_across(values, _ramp_response(values.shape[1], name, fan_step_rad))
 
 
 def hilbert_filter(rows: Image, name: FilterName, fan_step_rad: float = 0.0) -> Image:

@@ -1,6 +1,6 @@
 """Vectors for Numba kernels: a type with arithmetic, and a few named primitives.
 
-Only `permute` needs a particular CPU. Numba's cache does not notice edits here: clear `__pycache__` after one.
+Only `permute` is slow on some CPUs. Numba's cache does not notice edits here: clear `__pycache__` after one.
 """
 
 import operator
@@ -50,6 +50,7 @@ def _primitive(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
             1: lambda _, a: typed(a),
             2: lambda _, a, b: typed(a, b),
             3: lambda _, a, b, c: typed(a, b, c),
+            4: lambda _, a, b, c, d: typed(a, b, c, d),
             6: lambda _, a, b, c, d, e, f: typed(a, b, c, d, e, f),
         }
         return intrinsic(by_count[emit.__code__.co_argcount - 3])
@@ -153,6 +154,12 @@ def permute(context: Any, builder: Any, kinds: Any, values: Any, lanes: Any) -> 
     """values[lanes % LANES]."""
     if INSTRUCTION_SET == "neon":
         return _look_up_bytes(builder, values, lanes)
+    if INSTRUCTION_SET is None:
+        picked, lanes = values, builder.and_(lanes, _INTS([LANES - 1] * LANES))
+        for lane in map(_I32, range(LANES)):
+            value = builder.extract_element(values, builder.extract_element(lanes, lane))
+            picked = builder.insert_element(picked, value, lane)
+        return picked
     name = "llvm.x86.avx512.permvar.sf.512" if LANES == 16 else "llvm.x86.avx2.permps"
     return _call(builder, name, _FLOATS, values, lanes)
 
@@ -207,6 +214,11 @@ def smaller(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> An
 @_primitive(lambda left, right: _floats)
 def larger(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+@_primitive(lambda *kinds: _floats)
+def if_less(context: Any, builder: Any, kinds: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
 
 def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

@@ -60,7 +60,7 @@ class PlaneBackprojector(Protocol):
         """Room for their filtered rows, with the view as its first axis."""
 
     def prepare(self, rows: Image, out: Image) -> None:
-        """Lay out filtered rows [view, plane, column] in their part of that room. Any thread may call it."""
+        """Lay out filtered rows [view, column, plane] in their part of that room. Any thread may call it."""
 
     def backproject(self, prepared: Image, angles_rad: Sequence[float], planes: int) -> list[Image]:
         """Each plane's values for `pixels`."""

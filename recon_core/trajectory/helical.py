@@ -47,7 +47,7 @@ class Helix:
         self._run: list[View] = []
         self._emitted = 0
         self._latest_rad = self._last_step_rad = 0.0
-        self._half_turn: deque[HelixView] = deque()
+        self._half_turn: deque[tuple[float, float]] = deque()
         self._unused = 0
         self._fastest_mm = 0.0
 
@@ -131,9 +131,9 @@ class Helix:
 
     def _watch_speed(self, view: HelixView) -> None:
         """Over half a turn, which is what an algorithm feels and an encoder's noise does not reach."""
-        self._half_turn.append(replace(view, values=_NO_VALUES))
-        while (turned := abs(view.angle_rad - self._half_turn[0].angle_rad)) >= math.pi:
-            speed_mm = abs(view.z_mm - self._half_turn.popleft().z_mm) * TURN / turned
+        self._half_turn.append((view.angle_rad, view.z_mm))
+        while (turned := abs(view.angle_rad - self._half_turn[0][0])) >= math.pi:
+            speed_mm = abs(view.z_mm - self._half_turn.popleft()[1]) * TURN / turned
             if speed_mm > max(1.03 * self._feed_mm + self._cone.row_mm / 2, 1.01 * self._fastest_mm):
                 self._fastest_mm = speed_mm
                 self._warn(
@@ -141,6 +141,3 @@ class Helix:
                     f"The table moved {speed_mm:.1f} mm a turn near {view.z_mm:.1f} mm, and feed_mm is "
                     f"{self._feed_mm:g}. Slices there may show artifacts, or be missing.",
                 )
-
-
-_NO_VALUES = np.zeros((0, 0), np.float32)

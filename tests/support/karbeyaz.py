@@ -92,6 +92,6 @@ def john_gain(motion, sense, cone=MEDICAL):
     def error(john):
         rebinner = PlaneRebinner(cone, "ram-lak", john=john)
         ring = rebinner.prepare(views)
-        return np.linalg.norm(rebinner.rebinned(ring, rebinner.lines(ring, [plane])[1])[:, 0] - truth[1:-1])
+        return np.linalg.norm(rebinner.rebinned(ring, rebinner.lines(ring, [plane])[1])[..., 0] - truth[1:-1])
 
     return error(False) / error(True)

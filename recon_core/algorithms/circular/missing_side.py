@@ -14,6 +14,7 @@ from recon_core.filtering.redundancy import overlap_position, rise, wang
 from recon_core.numerics.compiler import kernel
 from recon_core.numerics.interpolation import split
 from recon_core.numerics.pool import parallel_map
+from recon_core.numerics.transposing import transposed
 from recon_core.projectors.field_of_view import FieldOfView
 from recon_core.projectors.protocols import Backend
 from recon_core.view import View
@@ -76,7 +77,7 @@ class MissingSide:
         )
         angles = (differentiated.angle_rad + math.pi - 2 * cone.fan_rad(cone.u_mm)) % TURN * (_ANGLES / TURN)
         columns = (-cone.u_mm - midpoints(self._cone).u_mm[0]) / self._cone.pixel_u_mm
-        by_column, whole = np.ascontiguousarray(differentiated.values.T), np.unique(angles[weights != 0].astype(int))
+        by_column, whole = transposed(differentiated.values), np.unique(angles[weights != 0].astype(int))
         first_row = round((cone.v_edges_mm[0] - self._planned.v_edges_mm[0]) / cone.pixel_v_mm)
         with self._gathering:
             _scatter(
@@ -111,7 +112,7 @@ class MissingSide:
 
     def _filtered(self, angle: int) -> View:
         weights = wang(overlap_position(self._planned, self._cone)) / (TURN * self._cone.source_axis_mm)
-        rows = hilbert_along_rows(np.ascontiguousarray(self._sinogram[angle].T), self._cone, "shepp-logan", weights)
+        rows = hilbert_along_rows(transposed(self._sinogram[angle]), self._cone, "shepp-logan", weights)
         return View(np.pad(rows, [(self._extra_rows,) * 2, (0, 0)], "edge"), self._tall_cone, angle * TURN / _ANGLES)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from recon_core.contract.geometry import Image, Pixels
 from recon_core.contract.spec import SessionSpec
 from recon_core.numerics.compiler import kernel
+from recon_core.numerics.logarithm import log_ratios
 from recon_core.preprocess.clipping import clipping_level, wide_parts
 from recon_core.preprocess.correction import Correction, Exposure, Setting
 from recon_core.preprocess.inpainting import inpaint
@@ -80,22 +81,20 @@ class LineIntegrals(Correction):
 
 def _line_integrals(raw: Pixels, spec: SessionSpec, exposure: Exposure) -> tuple[Image | None, _Faults]:
     """None if too few pixels were usable."""
-    values, known_bad = raw.astype(np.float32, order="C"), exposure.bad_pixels
-    signal = beam = saturated = None
+    known_bad, dark, beam, saturated = exposure.bad_pixels, None, None, None
     with np.errstate(all="ignore"):
         if spec.signal.kind == "intensity":
             dark, flat = exposure.flat_field.levels()
-            beam = flat if flat is not None else np.float32(exposure.header.air or spec.signal.air or np.nan)
-            signal, beam = (values, beam) if dark is None else (values - dark, beam - dark)
-            if dark is not None and raw.dtype.kind == "u":
-                signal[signal < 1] = 0  # a fraction of a count is the darks' noise
-            values = np.divide(np.maximum(beam, 0), signal)  # so that two negatives do not pass as a ratio
-            np.log(values, out=values)
+            beam = flat if flat is not None else exposure.header.air or spec.signal.air or math.nan
+            values, is_sound = log_ratios(raw, dark, beam)
             if (level := clipping_level(exposure.pixels, spec.signal)) is not None:
                 saturated = raw >= level
+        else:
+            values, is_sound = raw.astype(np.float32, order="C"), False
         if known_bad is not None:
             values[known_bad] = 0
-        if saturated is None and -_LARGEST_LINE_INTEGRAL < values.min() <= values.max() < _LARGEST_LINE_INTEGRAL:
+        is_sound = is_sound or -_LARGEST_LINE_INTEGRAL < values.min() <= values.max() < _LARGEST_LINE_INTEGRAL
+        if is_sound and saturated is None:
             if known_bad is not None:
                 inpaint(values, known_bad.copy())
             return values, _Faults()
@@ -104,21 +103,28 @@ def _line_integrals(raw: Pixels, spec: SessionSpec, exposure: Exposure) -> tuple
             bad |= saturated & ~wide_parts(saturated, _LONGEST_HOT_RUN + 2) & (values < _BRIGHTER_THAN_AIR)
         if np.count_nonzero(bad) > 0.9 * bad.size:
             return None, _Faults()
-        starved = 0
-        if (
-            signal is not None
-            and beam is not None
-            and (empty := bad & (signal <= 0) & np.isfinite(signal) & (beam > 0)).any()
-        ):
-            if np.count_nonzero(~bad & (values < _NO_BEAM)) <= bad.size // 500:
-                return None, _Faults()
-            is_counts = raw.dtype.kind == "u" or np.nanmax(beam) > 100
-            ceiling = np.log(beam) if is_counts else np.float32(-math.log(_UNCOUNTED_FLOOR))
-            ceilings = np.array(np.broadcast_to(ceiling, values.shape), np.float32, order="C")
-            starved = _raise_starved(values, bad, empty, ceilings, exposure.flat_field.flat is not None)
+        starved = 0 if beam is None else _count_starved(values, bad, raw, dark, beam)
+        if starved is None:
+            return None, _Faults()
     faults = _Faults(int(np.count_nonzero(bad)), starved)
     inpaint(values, bad if known_bad is None else bad | known_bad)
     return values, faults
+
+
+def _count_starved(
+    values: Image, bad: NDArray[np.bool_], raw: Pixels, dark: Image | None, open_beam: Image | float
+) -> int | None:
+    """Gives them their values too. None if the frame saw no beam."""
+    signal, beam = (np.asarray(each, np.float32) - (0 if dark is None else dark) for each in (raw, open_beam))
+    is_none = signal < 1 if raw.dtype.kind == "u" else signal <= 0
+    if not (empty := np.ascontiguousarray(bad & is_none & np.isfinite(signal) & (beam > 0))).any():
+        return 0
+    if np.count_nonzero(~bad & (values < _NO_BEAM)) <= bad.size // 500:
+        return None
+    is_counts = raw.dtype.kind == "u" or np.nanmax(beam) > 100
+    ceiling = np.log(beam) if is_counts else np.float32(-math.log(_UNCOUNTED_FLOOR))
+    ceilings = np.array(np.broadcast_to(ceiling, values.shape), np.float32, order="C")
+    return _raise_starved(values, bad, empty, ceilings, isinstance(open_beam, np.ndarray))
 
 
 @kernel

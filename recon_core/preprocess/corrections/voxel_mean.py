@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from recon_core.contract.geometry import ConeGeometry, Image
+from recon_core.numerics.transposing import transposed
 from recon_core.preprocess.correction import Correction, Exposure, Setting
 from recon_core.view import View
 
@@ -46,7 +47,7 @@ class VoxelMean(Correction):
         if self._z > 1:
             values = _along_first_axis(values, cone.rows, self._z)
         if (width := round(width, 2)) > 1:
-            values = np.ascontiguousarray(_along_first_axis(np.ascontiguousarray(values.T), cone.columns, width).T)
+            values = transposed(_along_first_axis(transposed(values), cone.columns, width))
         return replace(view, values=values, cone=cone)
 
     def _thinned(self, cone: ConeGeometry) -> ConeGeometry:

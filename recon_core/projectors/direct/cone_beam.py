@@ -58,15 +58,17 @@ class DirectConeBeam:
 
     def add(self, batch: list[PackedViews]) -> None:
         def add_tiles(first: int, stop: int) -> None:
-            tiles = self.tiles[first:stop]
             for packed in batch:
-                if self._is_fan:
-                    cone_beam.backproject_fan(self.accumulator.voxels, self.positions, tiles, packed)
-                else:
-                    cone_beam.backproject_tiles(self.accumulator, self.positions, tiles, packed, self._permutes)
+                self.add_to(self.tiles[first:stop], packed)
 
         if batch:
             parallel_ranges(add_tiles, len(self.tiles), per_thread=16 if self.accumulator.depth > 64 else 4)
+
+    def add_to(self, tiles: NDArray[np.int32], packed: PackedViews) -> None:
+        if self._is_fan:
+            cone_beam.backproject_fan(self.accumulator.voxels, self.positions, tiles, packed)
+        else:
+            cone_beam.backproject_tiles(self.accumulator, self.positions, tiles, packed, self._permutes)
 
     def finish(self) -> None:
         """It keeps nothing aside."""

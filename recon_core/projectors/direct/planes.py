@@ -8,7 +8,7 @@ from recon_core.contract.geometry import ConeGeometry, Image, VolumeGeometry
 from recon_core.numerics.pool import parallel_ranges
 from recon_core.plan import Detail
 from recon_core.projectors.direct.tiles import FieldPixels, aligned_zeros, view_params_of
-from recon_core.projectors.kernels.fan_planes import PLANES, backproject_planes, interleave, separated
+from recon_core.projectors.kernels.fan_planes import PLANES, backproject_planes, separated
 from recon_core.projectors.kernels.packed_views import PackedViews
 
 _VIEWS_PER_PASS = 64  # their rows stay in the cache while the tiles go by
@@ -24,11 +24,11 @@ class DirectPlanes:
         return aligned_zeros(views * (self._cone.columns + 2) * PLANES).reshape(views, -1, PLANES)
 
     def prepare(self, rows: Image, out: Image) -> None:
-        interleave(rows, out)
+        out[:, 1:-1], out[:, 0], out[:, -1] = rows, rows[:, 0], rows[:, -1]
 
     def backproject(self, prepared: Image, angles_rad: Sequence[float], planes: int) -> list[Image]:
         cone, totals = self._cone, aligned_zeros(self.pixels.count * PLANES)
-        params = np.array([view_params_of(cone, angle_rad) for angle_rad in angles_rad], np.float32)
+        params = view_params_of(cone, np.array(angles_rad)).astype(np.float32)
         values = prepared.reshape(len(prepared), -1)
         self._add(totals, PackedViews(values, params, cone.columns + 2, 0, cone.curved, True), angles_rad)
         return list(separated(totals, planes))

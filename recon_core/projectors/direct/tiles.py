@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recon_core.contract.geometry import ConeGeometry, Floats, Image, VolumeGeometry
+from recon_core.numerics.compiler import kernel
+from recon_core.numerics.pool import parallel_ranges
+from recon_core.numerics.vector import LANES
 from recon_core.projectors.kernels import locating
 from recon_core.projectors.kernels.locating import TILE, TILE_SIDE, Tiles
+
+_TILES_IN_CACHE = 64
 
 
 def tiled(plane: NDArray[Any]) -> NDArray[Any]:
@@ -22,13 +27,13 @@ def tiled_positions_mm(grid: VolumeGeometry) -> Tiles:
     return Tiles(tiled(x_mm).astype(np.float32), tiled(y_mm).astype(np.float32))
 
 
-def view_params_of(cone: ConeGeometry, angle_rad: float) -> Floats:
+def view_params_of(cone: ConeGeometry, angle_rad: Floats | float) -> Floats:
     """The part of a view's parameters that does not concern its rows. It allows for a repeated column at each edge."""
-    params = np.zeros(locating.PARAMS_SIZE)
-    params[locating.COS] = math.cos(angle_rad) / cone.source_axis_mm
-    params[locating.SIN] = math.sin(angle_rad) / cone.source_axis_mm
-    params[locating.COLUMN_SCALE] = cone.source_detector_mm / cone.pixel_u_mm
-    params[locating.COLUMN_AT_CENTER] = (cone.columns + 1) / 2 - cone.offset_u_mm / cone.pixel_u_mm
+    params = np.zeros((*np.shape(angle_rad), locating.PARAMS_SIZE))
+    params[..., locating.COS] = np.cos(angle_rad) / cone.source_axis_mm
+    params[..., locating.SIN] = np.sin(angle_rad) / cone.source_axis_mm
+    params[..., locating.COLUMN_SCALE] = cone.source_detector_mm / cone.pixel_u_mm
+    params[..., locating.COLUMN_AT_CENTER] = (cone.columns + 1) / 2 - cone.offset_u_mm / cone.pixel_u_mm
     return params
 
 
@@ -53,8 +58,8 @@ class FieldPixels:
 
         self.positions = Tiles(*map(gathered, tiled_positions_mm(grid)))
         self.x_mm, self.y_mm = (each.ravel() for each in self.positions)
-        self._flat_index = tiled(np.arange(math.prod(self._shape)).reshape(self._shape))[used][inside[used]]
-        self._inside = np.flatnonzero(inside[used])
+        places = tiled(np.arange(math.prod(self._shape)).reshape(self._shape))
+        self._places = np.where(inside, places, -1)[used].ravel()
         self.used = np.flatnonzero(used)
         """Which of the slice's tiles these are."""
         self.tiles, self.count = len(self.positions.x_mm), self.x_mm.size
@@ -62,5 +67,34 @@ class FieldPixels:
 
     def as_slice(self, values: Image) -> Image:
         out = np.zeros(self._shape, np.float32)
-        out.ravel()[self._flat_index] = values[self._inside]
+        _untile(values, self._places, out.reshape(-1))
         return out
+
+    def as_slices(self, values: Image, count: int, scale: float) -> Image:
+        """From [tile, vector of slices, pixel and slice] to [slice, y, x]."""
+        out = np.zeros((count, *self._shape), np.float32)
+        by_slice = out.reshape(count, -1)
+        parallel_ranges(
+            lambda first, stop: _untile_slab(values, first, stop, self._places, scale, by_slice), self.tiles
+        )
+        return out
+
+
+@kernel
+def _untile(values: Image, places: NDArray[np.int64], out: Image) -> None:
+    for n in range(len(values)):
+        if places[n] >= 0:
+            out[np.uint64(places[n])] = values[n]
+
+
+@kernel
+def _untile_slab(values: Image, first: int, stop: int, places: NDArray[np.int64], scale: float, out: Image) -> None:
+    for start in range(first, stop, _TILES_IN_CACHE):
+        for k in range(len(out)):
+            vector, lane = divmod(k, LANES)
+            for tile in range(start, min(start + _TILES_IN_CACHE, stop)):
+                pixels, plane = values[tile, vector, lane:], out[k]
+                for n in range(TILE):
+                    place = places[np.uint64(tile * TILE + n)]
+                    if place >= 0:
+                        plane[np.uint64(place)] = pixels[n * LANES] * np.float32(scale)

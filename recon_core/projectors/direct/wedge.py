@@ -43,9 +43,8 @@ class DirectWedge:
         slab = Slab(totals, np.ones((pixels.tiles, blocks, LANES), np.float32))
         self._add_all(slab, by_direction, low_mm)
         covered = slab.least.min(axis=0).ravel() > 1e-6
-        totals *= np.float32(math.pi / (len(by_direction) * cone.pixel_u_mm * cone.to_axis))
-        by_slice = totals.reshape(pixels.tiles, blocks, -1, LANES).transpose(1, 3, 0, 2).reshape(-1, pixels.count)
-        return [pixels.as_slice(by_slice[k]) if covered[k] else None for k in range(count)]
+        slices = pixels.as_slices(totals, count, math.pi / (len(by_direction) * cone.pixel_u_mm * cone.to_axis))
+        return [slices[k] if covered[k] else None for k in range(count)]
 
     def _add_all(self, slab: Slab, by_direction: Sequence[Sequence[WedgeView]], low_mm: float) -> None:
         for start in range(0, len(by_direction), _DIRECTIONS_PER_PASS):

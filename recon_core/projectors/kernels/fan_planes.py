@@ -1,5 +1,7 @@
 """Fan-beam backprojection of neighboring planes. They share their views, so planes are the vector lanes."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,8 +13,10 @@ from recon_core.projectors.kernels.merging import (
     ACROSS_X,
     BLOCK_TILES,
     SLACK_COLUMNS,
+    TAPS_SIZE,
     Blocks,
     Runs,
+    find_taps,
     lay_plane,
     spread_level,
     tile_in,
@@ -54,18 +58,28 @@ def backproject_planes(pixels: Image, positions: Tiles, tiles: NDArray[np.int32]
 
 
 @inlined
+def _plus_column(total: Any, views: Image, start: int, cells: NDArray[np.int32], weights: Image, k: Any, n: int) -> Any:
+    at = start + cells[k, np.uint64(n)] * PLANES
+    left, right = splat(weights[k, np.uint64(LEFT + n)]), splat(weights[k, np.uint64(RIGHT + n)])
+    return total + load(views, at) * left + load(views, at + PLANES) * right
+
+
+@inlined
 def _fill_line(
     line: Image, needed: int, views: Image, first: int, count: int, columns: int, cells: NDArray[np.int32],
     weights: Image,
 ) -> None:  # fmt: skip
     for lane in range(0, PLANES, LANES):
-        for n in range(needed):
-            lefts = rights = splat(0.0)
+        for n in range(0, needed, 4):  # four sums at once hide each other's latency
+            a = b = c = d = splat(0.0)
             for k in range(count):
-                source = ((first + k) * columns + cells[k, n]) * PLANES + lane
-                lefts = lefts + load(views, source) * splat(weights[k, LEFT + n])
-                rights = rights + load(views, source + PLANES) * splat(weights[k, RIGHT + n])
-            store(line, n * PLANES + lane, lefts + rights)
+                start, row = (first + k) * columns * PLANES + lane, np.uint64(k)
+                a = _plus_column(a, views, start, cells, weights, row, n)
+                b = _plus_column(b, views, start, cells, weights, row, n + 1)
+                c = _plus_column(c, views, start, cells, weights, row, n + 2)
+                d = _plus_column(d, views, start, cells, weights, row, n + 3)
+            for offset, total in enumerate((a, b, c, d)):
+                store(line, (n + offset) * PLANES + lane, total)
 
 
 @kernel
@@ -78,6 +92,7 @@ def merge_planes(
     most = np.max(runs.views[:, 1] - runs.views[:, 0])
     cells, weights = np.empty((most, TILE), np.int32), np.empty((most, WEIGHTS_SIZE), np.float32)
     x_mm, y_mm = np.empty((1, TILE), np.float32), np.empty((1, TILE), np.float32)
+    taps = np.empty(TAPS_SIZE, np.float32)
     for run in chosen:
         way, source = runs.ways[block, run], runs.sources[run]
         first_slab = blocks.corners[block, 0 if way == ACROSS_X else 1]
@@ -92,21 +107,12 @@ def merge_planes(
                     x_mm, y_mm, 0, view_params, first + k, curved, True, columns, SLACK_COLUMNS, cells[k], weights[k]
                 )
             _fill_line(line, needed, views, first, count, columns, cells, weights)
+            find_taps(source, way, slab, first_tile, line_first, 2, taps)
             for along in range(first_tile, stop_tile):
                 tile = tile_in(blocks, way, slab, along)
                 for lane in range(0, PLANES if tile >= 0 else 0, LANES):
                     start = tile * TILE * PLANES + lane
-                    spread_level(pixels, start, PLANES, line, lane, PLANES, source, way, slab, along, line_first, 2)
-
-
-@kernel
-def interleave(rows: Image, out: Image) -> None:
-    """From [view, plane, column] to [view, column, plane], with each edge column repeated."""
-    _, planes, columns = rows.shape
-    for view in range(len(rows)):
-        transpose(rows[view].reshape(-1), 0, columns, planes, columns, out[view].reshape(-1), PLANES, PLANES)
-        for plane in range(planes):
-            out[view, 0, plane], out[view, -1, plane] = rows[view, plane, 0], rows[view, plane, -1]
+                    spread_level(pixels, start, PLANES, line, lane, PLANES, way, taps, along - first_tile)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Floats, Image
+from recon_core.contract.geometry import Image
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import LANES, load, prefetch, ramp, splat, store
 from recon_core.projectors.kernels.cone_beam import Accumulator, add_run
@@ -32,8 +32,10 @@ from recon_core.projectors.kernels.merging import (
     ACROSS_X,
     BLOCK_TILES,
     SLACK_COLUMNS,
+    TAPS_SIZE,
     Blocks,
     Runs,
+    find_taps,
     lay_plane,
     layer_taps,
     tile_in,
@@ -129,17 +131,17 @@ def _climbed(plane: Image, at: Any, weights: Any, margin: int) -> Any:
 @inlined
 def _spread(
     accumulator: Accumulator, tile: int, tile_z: _Ints, plane: Image, length: int, margin: int,
-    source: Floats, way: int, slab: int, along: int, plane_first: int, power: int,
+    source_z: float, way: int, taps: Image, along: int,
 ) -> None:  # fmt: skip
     voxels, depth, halves = accumulator.voxels, accumulator.depth, 2 if accumulator.fold else 1
     layer_stride, along_stride = (depth, TILE_SIDE * depth) if way == ACROSS_X else (TILE_SIDE * depth, depth)
     stride = length * halves
     for layer in range(TILE_SIDE):
-        column, zoom, w0, w1, w2, w3 = layer_taps(source, way, slab, along, layer, plane_first, power)
-        rise = splat(_f32(zoom - 1))
+        column, growth, first, second, third, fourth = layer_taps(taps, along, layer)
+        rise, w0, w1, w2, w3 = splat(growth), splat(first), splat(second), splat(third), splat(fourth)
         for half in range(halves):
             for z in range(tile_z[tile, 0] & -LANES, tile_z[tile, 1], LANES):
-                weights = _lagrange((splat(_f32(z + accumulator.fold - source[2])) + ramp(splat(1.0))) * rise, margin)
+                weights = _lagrange((splat(_f32(z + accumulator.fold - source_z)) + ramp(splat(1.0))) * rise, margin)
                 at = column * stride + half * length + margin + z
                 to = tile * TILE * depth + layer * layer_stride + half * (depth >> 1) + z
                 p0, p1 = _climbed(plane, at, weights, margin), _climbed(plane, at + stride, weights, margin)
@@ -162,7 +164,7 @@ def merge_cones(
     plane_size, most = TILE * length * (2 if folded else 1), np.max(runs.views[:, 1] - runs.views[:, 0])
     z_runs, found = np.empty((most, Z_RUNS_SIZE), np.int32), np.empty((most, CONE_WEIGHTS_SIZE), np.float32)
     x_mm, y_mm = np.empty((1, TILE), np.float32), np.empty((1, TILE), np.float32)
-    plane_firsts, done = np.empty(RUNS_AT_ONCE, np.int64), 0
+    taps, done = np.empty((RUNS_AT_ONCE, TAPS_SIZE), np.float32), 0
     while done < len(chosen):
         way, count = runs.ways[block, chosen[done]], 1
         while count < min(RUNS_AT_ONCE, len(chosen) - done) and runs.ways[block, chosen[done + count]] == way:
@@ -177,7 +179,8 @@ def merge_cones(
                     low, high = min(low, tile_z[tile, 0] & -LANES), max(high, tile_z[tile, 1] + 2 * margin)
             for n in range(count if low < high else 0):
                 source, (first, stop), is_wide = runs.sources[chosen[done + n]], runs.views[chosen[done + n]], False
-                plane_firsts[n], needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm, y_mm)
+                plane_first, needed = lay_plane(blocks, source, way, slab, first_tile, stop_tile, x_mm, y_mm)
+                find_taps(source, way, slab, first_tile, plane_first, power, taps[n])
                 for k in range(stop - first):
                     evens, at = z_runs[k, EVEN:], first + k
                     locate(x_mm, y_mm, 0, view_params, at, curved, squared, columns, SLACK_COLUMNS, evens, found[k])
@@ -194,9 +197,9 @@ def merge_cones(
             for along in range(first_tile, stop_tile):
                 tile = tile_in(blocks, way, slab, along)
                 for n in range(count if tile >= 0 else 0):
-                    source, filled, b = runs.sources[chosen[done + n]], plane[n * plane_size :], plane_firsts[n]
+                    z, filled, place = runs.sources[chosen[done + n], 2], plane[n * plane_size :], along - first_tile
                     if margin == 1:
-                        _spread(accumulator, tile, tile_z, filled, length, 1, source, way, slab, along, b, power)
+                        _spread(accumulator, tile, tile_z, filled, length, 1, z, way, taps[n], place)
                     else:
-                        _spread(accumulator, tile, tile_z, filled, length, 2, source, way, slab, along, b, power)
+                        _spread(accumulator, tile, tile_z, filled, length, 2, z, way, taps[n], place)
         done += count

@@ -10,7 +10,9 @@ from recon_core.projectors.kernels.locating import TILE, Tiles
 from recon_core.projectors.kernels.merging import (
     ACROSS_X,
     BLOCK_TILES,
+    TAPS_SIZE,
     Blocks,
+    find_taps,
     lay_plane,
     spread_level,
     tile_in,
@@ -56,10 +58,12 @@ def lay_lines(blocks: Blocks, source: Floats, way: int, radius_mm: float) -> tup
 def spread_lines(totals: Image, blocks: Blocks, source: Floats, way: int, lines: _Ints, values: Image) -> None:
     """`totals` is [tile, vector of slices, column and slice], and `values` the same for the lines."""
     flat, planes, vectors = totals.reshape(-1), values.reshape(-1), totals.shape[1]
+    taps = np.empty(TAPS_SIZE, np.float32)
     for line in range(len(lines)):
         slab, first_tile, stop_tile, first = lines[line]
+        find_taps(source, way, slab, first_tile, first, 0, taps)
         for along in range(first_tile, stop_tile):
             tile = tile_in(blocks, way, slab, along)
             for vector in range(vectors if tile >= 0 else 0):
                 start, plane_start = (tile * vectors + vector) * BLOCK, (line * vectors + vector) * BLOCK
-                spread_level(flat, start, LANES, planes, plane_start, LANES, source, way, slab, along, first, 0)
+                spread_level(flat, start, LANES, planes, plane_start, LANES, way, taps, along - first_tile)

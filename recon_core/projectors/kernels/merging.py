@@ -22,6 +22,8 @@ SKIPPED, ACROSS_X, ACROSS_Y, DIRECT = range(4)
 """How a block takes a run."""
 SLACK_COLUMNS = 4.0
 """A plane reaches this far past the field of view, and there reads the detector's edge."""
+_LAYERS = BLOCK_TILES * TILE_SIDE
+TAPS_SIZE = 6 * _LAYERS
 _MIDDLE = (TILE_SIDE - 1) / 2
 _MOST_SHEAR = 1.4
 _MOST_ZOOM = 0.025  # a tile's columns share their cubic weights, which is then right to 0.09 voxel
@@ -103,9 +105,9 @@ def tiles_along(blocks: Blocks, block: int, way: int, slab: int) -> tuple[int, i
 
 
 @inlined
-def _zoom(source: Floats, way: int, slab: int, layer: int) -> Any:
-    middle = slab * TILE_SIDE + _MIDDLE - source[0 if way == ACROSS_X else 1]
-    return middle / (middle + layer - _MIDDLE)
+def _middle(source: Floats, way: int, slab: int) -> Any:
+    """From the source to the plane."""
+    return slab * TILE_SIDE + _MIDDLE - source[0 if way == ACROSS_X else 1]
 
 
 @inlined
@@ -114,55 +116,63 @@ def lay_plane(
 ) -> tuple[int, int]:
     """Gives the plane's columns their positions [0, column]. Returns the first one's b, and how many are needed."""
     a, b = (0, 1) if way == ACROSS_X else (1, 0)
-    low, high = np.inf, -np.inf
+    low, high, middle = np.inf, -np.inf, _middle(source, way, slab)
     for layer in (0, TILE_SIDE - 1):
-        zoom = _zoom(source, way, slab, layer)
+        zoom = middle / (middle + layer - _MIDDLE)
         low = min(low, source[b] + (first_tile * TILE_SIDE + _MIDDLE - source[b]) * zoom)
         high = max(high, source[b] + (stop_tile * TILE_SIDE - 1 - _MIDDLE - source[b]) * zoom)
-    first = int(np.floor(low - _MIDDLE - 1e-6)) - 1
+    first = int(np.floor(low - _MIDDLE - 1e-4)) - 1
     across_mm, along_mm = (x_mm, y_mm) if way == ACROSS_X else (y_mm, x_mm)
     for n in range(TILE):
         across_mm[0, n] = blocks.first_mm[a] + (slab * TILE_SIDE + _MIDDLE) * blocks.voxel_mm[a]
         along_mm[0, n] = blocks.first_mm[b] + (first + n) * blocks.voxel_mm[b]
-    return first, min(int(np.floor(high + _MIDDLE + 1e-6)) + 3 - first, TILE)
+    return first, min(int(np.floor(high + _MIDDLE + 1e-4)) + 3 - first, TILE)
 
 
 @inlined
 def _keys(distance: Any) -> tuple[Any, Any]:
     """The weights of the samples that far, and one farther, from a point."""
-    rest = 1 - distance
-    return (
-        (_SHARPNESS + 2) * distance - (_SHARPNESS + 3)
-    ) * distance * distance + 1, _SHARPNESS * distance * rest * rest
+    rest, a = _f32(1) - distance, _f32(_SHARPNESS)
+    return ((a + _f32(2)) * distance - (a + _f32(3))) * distance * distance + _f32(1), a * distance * rest * rest
 
 
 @inlined
-def layer_taps(source: Floats, way: int, slab: int, along: int, layer: int, plane_first: int, power: int) -> Any:
-    """For one layer of a tile: the first plane column that it reads, its zoom t, and four weights, times t^power."""
-    zoom, source_b = _zoom(source, way, slab, layer), source[1 if way == ACROSS_X else 0]
-    at = source_b + (along * TILE_SIDE + _MIDDLE - source_b) * zoom - _MIDDLE - plane_first
-    column = min(max(int(np.floor(at)), 1), TILE - TILE_SIDE - 2)
-    (second, first), (third, fourth) = _keys(at - column), _keys(1 - (at - column))
-    gain = zoom * zoom if power == 2 else zoom if power == 1 else 1.0
-    return (
-        column - 1,
-        zoom,
-        splat(_f32(first * gain)),
-        splat(_f32(second * gain)),
-        splat(_f32(third * gain)),
-        splat(_f32(fourth * gain)),
-    )
+def find_taps(source: Floats, way: int, slab: int, first_tile: int, plane_first: int, power: int, taps: Image) -> None:
+    """For each layer of each tile along a plane: what `layer_taps` gives."""
+    source_b, middle = source[1 if way == ACROSS_X else 0], _middle(source, way, slab)
+    # Written as a shift from the voxel's own place, which float32 holds well even for a far source.
+    start, lever = _f32(first_tile * TILE_SIDE - plane_first), _f32(first_tile * TILE_SIDE + _MIDDLE - source_b)
+    for n in range(_LAYERS):
+        depth, along = _f32(n & (TILE_SIDE - 1)) - _f32(_MIDDLE), _f32(n & -TILE_SIDE)
+        shrink = depth / (_f32(middle) + depth)
+        at, zoom = start + along - (lever + along) * shrink, _f32(1) - shrink
+        column = min(max(np.floor(at), _f32(1)), _f32(TILE - TILE_SIDE - 2))
+        (second, first), (third, fourth) = _keys(at - column), _keys(_f32(1) - (at - column))
+        gain = zoom * zoom if power == 2 else zoom if power == 1 else _f32(1)
+        taps[n], taps[_LAYERS + n] = column - _f32(1), -shrink
+        taps[2 * _LAYERS + n], taps[3 * _LAYERS + n] = first * gain, second * gain
+        taps[4 * _LAYERS + n], taps[5 * _LAYERS + n] = third * gain, fourth * gain
+
+
+@inlined
+def layer_taps(taps: Image, tile: int, layer: int) -> Any:
+    """For a layer of the plane's `tile`-th tile: the first column it reads, t - 1, and four weights times t^power."""
+    at, step = np.uint64(tile * TILE_SIDE + layer), np.uint64(_LAYERS)
+    first = at + step + step
+    third = first + step + step
+    return np.int64(taps[at]), taps[at + step], taps[first], taps[first + step], taps[third], taps[third + step]
 
 
 @inlined
 def spread_level(
-    totals: Image, start: int, column_stride: int, plane: Image, plane_start: int, plane_stride: int,
-    source: Floats, way: int, slab: int, along: int, plane_first: int, power: int,
+    totals: Image, start: int, column_stride: int, plane: Image, plane_start: int, plane_stride: int, way: int,
+    taps: Image, tile: int,
 ) -> None:  # fmt: skip
-    """Spread one vector of a plane through a tile, for rays that stay in their lane."""
+    """Spread one vector of a plane through its `tile`-th tile, for rays that stay in their lane."""
     layer_stride, along_stride = (1, TILE_SIDE) if way == ACROSS_X else (TILE_SIDE, 1)
     for layer in range(TILE_SIDE):
-        column, _, w0, w1, w2, w3 = layer_taps(source, way, slab, along, layer, plane_first, power)
+        column, _, first, second, third, fourth = layer_taps(taps, tile, layer)
+        w0, w1, w2, w3 = splat(first), splat(second), splat(third), splat(fourth)
         at, to = plane_start + column * plane_stride, start + layer * layer_stride * column_stride
         p0, p1, p2 = load(plane, at), load(plane, at + plane_stride), load(plane, at + 2 * plane_stride)
         for n in range(TILE_SIDE):

@@ -15,9 +15,9 @@ from recon_core.plan import Detail
 from recon_core.projectors.direct.cone_beam import DirectConeBeam, by_size, size_of
 from recon_core.projectors.direct.tiles import aligned_zeros
 from recon_core.projectors.field_of_view import FieldOfView
-from recon_core.projectors.kernels.cone_beam import backproject_tiles
 from recon_core.projectors.kernels.locating import TILE
 from recon_core.projectors.kernels.merged_cone_beam import RUNS_AT_ONCE, Planes, merge_cones
+from recon_core.projectors.kernels.merged_fan import merge_fans
 from recon_core.projectors.kernels.merging import ACROSS_X, ACROSS_Y, Runs
 from recon_core.projectors.kernels.packed_views import TWO_WINDOWS, PackedViews
 from recon_core.projectors.merged.schedule import COARSEST_VOXEL, FEWEST_VIEWS, Schedule, can_merge
@@ -34,7 +34,7 @@ _HARMLESS_CLIMB = 0.25
 
 
 def merged_cone_beam(field: FieldOfView, power: int, detail: Detail | None) -> ConeBackprojector[Any]:
-    is_worth_it = field.cone.rows > 1 and field.grid.shape[0] >= 3 and field.voxels
+    is_worth_it = (field.cone.rows == 1 or field.grid.shape[0] >= 3) and field.voxels
     return (
         MergedConeBeam(field, power, detail)
         if detail and is_worth_it and can_merge(field.grid, detail)
@@ -118,9 +118,9 @@ class MergedConeBeam:
         # Nearer than this, a voxel spans more rows than a vector can read.
         rows_mm = min(view.cone.pixel_v_mm / view.cone.source_detector_mm for view in views)
         nearest_mm = 1.2 * self._field.grid.voxel_mm[0] / (2 * TWO_WINDOWS * rows_mm)
-        bounds = self._schedule.bounds._replace(
-            depth_mm=self._depth_mm(self._field.cone, self._margin), nearest_mm=nearest_mm
-        )
+        bounds, cone = self._schedule.bounds, self._field.cone
+        if cone.rows > 1:
+            bounds = bounds._replace(depth_mm=self._depth_mm(cone, self._margin), nearest_mm=nearest_mm)
         ranges = pairwise(accumulate(map(len, groups), initial=0))
         return self._direct.packed(views), self._schedule.runs(
             [view.angle_rad for view in views], ranges, source_of, bounds
@@ -135,18 +135,17 @@ class MergedConeBeam:
         return climb_mm * cone.source_detector_mm / max(map(abs, cone.v_edges_mm))
 
     def _add(self, packed: PackedViews, runs: Runs) -> None:
-        if not np.isin(runs.ways, (ACROSS_X, ACROSS_Y)).any():
+        if not ((runs.ways == ACROSS_X) | (runs.ways == ACROSS_Y)).any():
             return self._direct.add([packed])
         direct, blocks = self._direct, self._schedule.blocks
-        self._schedule.carry_out(
-            runs,
-            lambda block, chosen: merge_cones(
-                direct.accumulator, self._tile_z, blocks, block, packed, runs, chosen, self._planes()
-            ),
-            lambda tiles, first, stop: backproject_tiles(
-                direct.accumulator, direct.positions, tiles, packed.part(first, stop), True
-            ),
-        )
+
+        def merge(block: int, chosen: NDArray[np.int32]) -> None:
+            if packed.pairs:
+                merge_cones(direct.accumulator, self._tile_z, blocks, block, packed, runs, chosen, self._planes())
+            else:
+                merge_fans(direct.accumulator.voxels, blocks, block, packed, runs, chosen)
+
+        self._schedule.carry_out(runs, merge, lambda tiles, first, stop: direct.add_to(tiles, packed.part(first, stop)))
 
     def _planes(self) -> Planes:
         """Each thread keeps its own."""

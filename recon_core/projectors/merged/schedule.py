@@ -100,8 +100,12 @@ class Schedule:
     ) -> None:
         """In parallel, each block in the order of the runs. The callers get a block and runs, or tiles and views."""
 
+        is_all_merged = (runs.ways != DIRECT).all(axis=1).tolist()
+
         def work(block: int) -> None:
             ways = runs.ways[block]
+            if is_all_merged[block]:
+                return merge(block, ways.nonzero()[0].astype(np.int32))
             taken = np.flatnonzero(ways).astype(np.int32)
             for part in np.split(taken, np.flatnonzero(np.diff(ways[taken] == DIRECT)) + 1):
                 if ways[part[0]] == DIRECT:

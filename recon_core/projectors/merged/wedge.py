@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recon_core.contract.geometry import ConeGeometry, Image, VolumeGeometry
 from recon_core.numerics.pool import parallel_map
@@ -24,7 +25,7 @@ _MOST_CLIMB = 0.25
 """Of the finest detail, between a plane and a voxel. It is left out."""
 _DEEPEST = 5.2
 """In voxels: the longest ray from a plane to a voxel."""
-_LINES_PER_TASK = 24
+_LINES_PER_TASK = 48
 
 
 class MergedWedge(DirectWedge):
@@ -39,6 +40,7 @@ class MergedWedge(DirectWedge):
             if is_level and can_merge(grid, detail)
             else None
         )
+        self._lines: dict[float, tuple[Tiles, NDArray[np.int32]]] = {}
 
     def _add_all(self, slab: Slab, by_direction: Sequence[Sequence[WedgeView]], low_mm: float) -> None:
         schedule, directions = self._schedule, len(by_direction)
@@ -52,7 +54,9 @@ class MergedWedge(DirectWedge):
     def _merge(self, slab: Slab, blocks: Blocks, angle_rad: float, directions: Directions) -> None:
         source = np.array([_FAR_MM * math.cos(angle_rad), _FAR_MM * math.sin(angle_rad), 0]) / blocks.voxel_mm
         way, vectors = ACROSS_X if abs(source[0]) >= abs(source[1]) else ACROSS_Y, slab.totals.shape[1]
-        positions, lines = lay_lines(blocks, source, way, self.radius_mm)
+        if angle_rad not in self._lines:
+            self._lines[angle_rad] = lay_lines(blocks, source, way, self.radius_mm)
+        positions, lines = self._lines[angle_rad]
 
         def add_lines(first: int) -> Image:
             part = slice(first, first + _LINES_PER_TASK)

@@ -35,8 +35,8 @@ class Assr(HelicalAlgorithm):
 
     def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
-        self._half_rad = half_segment_rad(plan.cone)
-        self.memory_mm, self.memory_rad = plan.cone.height_mm, self._half_rad + math.pi / 2
+        self._half_rad, self._spacing_mm = half_segment_rad(plan.cone), plan.detail.along_mm / 2
+        self.memory_mm, self.memory_rad = max(plan.cone.height_mm, 4 * self._spacing_mm), self._half_rad + math.pi / 2
         self._rebinner = PlaneRebinner(plan.cone, plan.spec.filter, john=self.uses_johns_equation)
         self._backprojector = backend.planes(plan.grid, plan.cone, plan.field_radius_mm, plan.detail)
         self._stack = PlaneStack(self.slices, self._backprojector.pixels, plan.cone.row_mm)
@@ -59,7 +59,9 @@ class Assr(HelicalAlgorithm):
         self._ring += self._rebinner.prepare(chain)
         self._neighbors = chain[-2:]
         if self._ring:
-            self._chooser = self._chooser or PlaneChooser(self.plan.cone, self.plan.field_radius_mm, self.helix.sense)
+            self._chooser = self._chooser or PlaneChooser(
+                self.plan.cone, self.plan.field_radius_mm, self.helix.sense, self._spacing_mm
+            )
             angles_rad, heights_mm = np.array([(view.angle_rad, view.z_mm) for view in self._ring]).T
             for plane in self._chooser.choose(angles_rad, heights_mm, ends_run=ends_run):
                 self._queue(plane)
@@ -87,7 +89,7 @@ class Assr(HelicalAlgorithm):
             plane.span_mm(self._backprojector.pixels.radius_mm),
             self.slices.pending_mm(),
         )
-        if high_mm + self.plan.cone.row_mm < first_mm or low_mm - self.plan.cone.row_mm > last_mm:
+        if high_mm + 2 * self._spacing_mm < first_mm or low_mm - 2 * self._spacing_mm > last_mm:
             self._reconstruct_group()  # no slice needs this plane
             self._stack.end_run()
             self._passed_mm = low_mm, high_mm

@@ -1,33 +1,71 @@
 """Loops for single-slice rebinning."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from recon_core.contract.geometry import Floats, Image
 from recon_core.numerics.compiler import inlined, kernel
-from recon_core.numerics.interpolation import split
+from recon_core.numerics.vector import (
+    LANES,
+    if_less,
+    larger,
+    load,
+    magnitude,
+    permute,
+    smaller,
+    splat,
+    store,
+    to_float,
+    truncate,
+)
 
 PATCH = 64
+PADDING = LANES + 1
 _f32 = np.float32
+
+
+class Block(NamedTuple):
+    """A few consecutive views."""
+
+    values: Image
+    """[view, image, column, row], flattened, and then PADDING zeros."""
+    rows: int
+    images: int
+    """The weighted view, and maybe John's term."""
 
 
 @inlined
 def _rise(fraction: Any) -> Any:
-    """Within 1e-5 of sin^2(pi/2 * fraction), and like it, sums to 1 with its mirror image."""
-    a = min(max(fraction, _f32(0)), _f32(1)) - _f32(0.5)
+    """Of a vector. Within 1e-5 of sin^2(pi/2 * fraction), and like it, sums to 1 with its mirror image."""
+    a = smaller(larger(fraction, splat(0.0)), splat(1.0)) - splat(0.5)
     square = a * a
-    return _f32(0.5) + a * (
-        _f32(1.570791) + square * (_f32(-2.583570) + square * (_f32(1.270950) + square * _f32(-0.277312)))
+    return splat(0.5) + a * (
+        splat(1.570791) + square * (splat(-2.583570) + square * (splat(1.270950) + square * splat(-0.277312)))
     )
+
+
+@inlined
+def _read_column(values: Image, start: int, john_start: int, rows: int, position: Any) -> tuple[Any, Any]:
+    """Two columns of `rows` values, each interpolated at a vector of positions."""
+    held, first, second = smaller(larger(position, splat(0.0)), splat(_f32(rows - 1))), splat(0.0), splat(0.0)
+    for row in range(0, max(rows - 1, 1), LANES):
+        within = held - splat(_f32(row))
+        lanes = truncate(smaller(within, splat(LANES - 1.0)))
+        share = within - to_float(lanes)
+        low, high = permute(load(values, start + row), lanes), permute(load(values, start + row + 1), lanes)
+        first = if_less(within, splat(0.0), first, low + share * (high - low))
+        low, high = permute(load(values, john_start + row), lanes), permute(load(values, john_start + row + 1), lanes)
+        second = if_less(within, splat(0.0), second, low + share * (high - low))
+    return first, second
 
 
 @kernel
 def john_term(
     views: Image, steps: Floats, slopes: Floats, tangents: Image, heights: Image, rows_per_v: Image, out: Image
 ) -> None:
-    """H = G_tV + (U V - f' (1 + U^2)) G_VV for views[1:-1], with lengths in units of the source's radius.
+    """H = G_tV + (U V - f' (1 + U^2)) G_VV for views[1:-1], into out[:, 1]. Lengths are in source radii.
 
     `heights` are the rows' v in rows, so V = heights / rows_per_v. G is [view, row, column], and is
     smoothed across rows first. This is John's equation, as Karbeyaz et al. use it.
@@ -47,54 +85,59 @@ def john_term(
                 mixed = (after[high, j] - after[low, j] - before[high, j] + before[low, j]) * per_step
                 bend = here[middle + 1, j] - _f32(2) * here[middle, j] + here[middle - 1, j]
                 factor = tangents[j] * heights[i] - slope * (_f32(1) + tangents[j] * tangents[j]) * rows_per_v[j]
-                out[n - 1, i, j] = (mixed + factor * bend) * rows_per_v[j]
+                out[n - 1, 1, i, j] = (mixed + factor * bend) * rows_per_v[j]
 
 
 @kernel
 def rebin(
-    views: Image, john: Image, lines: Image, tangents: Image, rows_per_v: Image, center_row: float, out: Image
+    block: Block, first: int, lines: Image, tangents: Image, rows_per_v: Image, center_row: float, out: Image
 ) -> None:
-    """out[view, plane] = the fan-beam view in that plane, not yet weighted.
+    """out[view, column, plane] = the fan-beam view in that plane, not yet weighted, from the block's view `first` on.
 
-    `lines` [view, plane] is (T cos b, T sin b, offset), where the offset is the plane's height above the source.
-    Without `john`, which is then empty, the source is taken to lie in the plane.
+    `lines` [view, (T cos b, T sin b, offset), plane] has the plane's height above the source as its offset.
+    Without John's term, the source is taken to lie in the plane.
     """
-    columns = views.shape[2]
-    running = np.zeros(columns, np.float32)
-    for n in range(len(views)):
-        for plane in range(lines.shape[1]):
-            slope, drop, offset = lines[n, plane, 0], lines[n, plane, 1], lines[n, plane, 2]
-            total = earlier = _f32(0)
+    (values, rows, images), (count, columns, planes) = block, out.shape
+    running, line, flat = np.empty(columns * LANES, np.float32), lines.reshape(-1), out.reshape(-1)
+    secants, per_span = np.sqrt(_f32(1) + tangents * tangents), splat(_f32(1) / (tangents[-1] - tangents[0]))
+    for n in range(count):
+        start, to_john = (first + n) * images * columns * rows, (images - 1) * columns * rows
+        for lane in range(0, planes, LANES):
+            at, to = 3 * n * planes + lane, n * columns * planes + lane
+            slope, drop, offset = load(line, at), load(line, at + planes), load(line, at + 2 * planes)
+            total = earlier = splat(0.0)
             for j in range(columns):
-                u = tangents[j]
-                v = slope * u - drop + (_f32(1) + u * u) * offset
-                low, high, share = split(_f32(center_row) + v * rows_per_v[j], views.shape[1])
-                out[n, plane, j] = views[n, low, j] + share * (views[n, high, j] - views[n, low, j])
-                if len(john):
-                    here = john[n, low, j] + share * (john[n, high, j] - john[n, low, j])
-                    total += _f32(0.5) * (here + earlier) * (u - tangents[max(j - 1, 0)])
-                    running[j], earlier = total, here
-            trend = total / (tangents[-1] - tangents[0])
+                u, column = splat(tangents[j]), start + j * rows
+                v = slope * u - drop + (splat(1.0) + u * u) * offset
+                position = splat(center_row) + v * splat(rows_per_v[j])
+                value, here = _read_column(values, column, column + to_john, rows, position)
+                total = total + (here + earlier) * splat(_f32(0.5) * (tangents[j] - tangents[max(j - 1, 0)]))
+                earlier = here
+                store(flat, to + j * planes, value)
+                store(running, j * LANES, total)
+            lever, trend = offset if to_john else splat(0.0), total * per_span
             for j in range(columns):
-                u = tangents[j]
-                corrected = out[n, plane, j] + offset * (running[j] - trend * (u - tangents[0]))
-                out[n, plane, j] = corrected * np.sqrt(_f32(1) + u * u)
+                change = lever * (load(running, j * LANES) - trend * splat(tangents[j] - tangents[0]))
+                store(flat, to + j * planes, (load(flat, to + j * planes) + change) * splat(secants[j]))
 
 
 @kernel
 def weigh_segment(rows: Image, betas: Image, steps: Image, half_rad: float, fan_rad: Image, by_column: Image) -> None:
     """Parker's weights for a segment of +-`half_rad`, times each view's step and `by_column`, in place.
 
-    `rows` is [view, plane, column], and `betas` [view, plane] is the angle from the plane's middle.
+    `rows` is [view, column, plane], and `betas` [view, plane] is the angle from the plane's middle.
     """
-    half, spare = _f32(half_rad), _f32(half_rad - np.pi / 2)
+    (count, columns, planes), flat, angles = rows.shape, rows.reshape(-1), betas.reshape(-1)
+    half, spare = splat(half_rad), _f32(half_rad - np.pi / 2)
     opening, closing = _f32(0.5) / (spare + fan_rad), _f32(0.5) / (spare - fan_rad)
-    for n in range(rows.shape[0]):
-        for plane in range(rows.shape[1]):
-            beta = betas[n, plane]
-            for j in range(rows.shape[2]):
-                share = _rise((half + beta) * opening[j]) * _rise((half - beta) * closing[j])
-                rows[n, plane, j] *= share * steps[n] * by_column[j] if abs(beta) < half else _f32(0)
+    for n in range(count):
+        for lane in range(0, planes, LANES):
+            beta = load(angles, n * planes + lane)
+            step = if_less(magnitude(beta), half, splat(steps[n]), splat(0.0))
+            for j in range(columns):
+                share = _rise((half + beta) * splat(opening[j])) * _rise((half - beta) * splat(closing[j]))
+                at = (n * columns + j) * planes + lane
+                store(flat, at, load(flat, at) * share * step * splat(by_column[j]))
 
 
 @kernel

@@ -5,6 +5,7 @@ Karbeyaz et al., "Variable pitch reconstruction using John's equation".
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Plane:
     height_mm: float
     tilt: float
 
-    @property
+    @cached_property
     def gradient(self) -> tuple[float, float]:
         return -self.tilt * math.sin(self.angle_rad), self.tilt * math.cos(self.angle_rad)
 
@@ -53,10 +54,10 @@ def fit_plane(cone: ConeGeometry, angle_rad: float, angles_rad: Floats, heights_
 
 
 class PlaneChooser:
-    """Keeps planes within half a row of each other all over the field. Spacing by z alone leaves gaps at a stop."""
+    """Keeps planes within `spacing_mm` of each other all over the field. Spacing by z alone leaves gaps at a stop."""
 
-    def __init__(self, cone: ConeGeometry, radius_mm: float, sense: int) -> None:
-        self._cone, self._radius_mm, self._sense = cone, radius_mm, sense
+    def __init__(self, cone: ConeGeometry, radius_mm: float, sense: int, spacing_mm: float) -> None:
+        self._cone, self._radius_mm, self._sense, self._spacing_mm = cone, radius_mm, sense, spacing_mm
         self._half_rad = half_segment_rad(cone)
         self._next: int | None = None
         self._chosen: Plane | None = None
@@ -90,4 +91,4 @@ class PlaneChooser:
         return planes
 
     def _is_too_far(self, plane: Plane) -> bool:
-        return self._chosen is None or plane.distance_mm(self._chosen, self._radius_mm) > self._cone.row_mm / 2
+        return self._chosen is None or plane.distance_mm(self._chosen, self._radius_mm) > self._spacing_mm

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from recon_core.algorithms.helical.assr import kernels
 from recon_core.algorithms.helical.assr.plane_fitting import Plane, half_segment_rad
 from recon_core.contract.geometry import ConeGeometry, Floats, Image
 from recon_core.contract.spec import FilterName
-from recon_core.filtering.row_filters import fan_step_rad, ramp_filter
+from recon_core.filtering.row_filters import fan_step_rad, ramp_filter_across
 from recon_core.numerics.pool import parallel_map
+from recon_core.numerics.transposing import transposed
 from recon_core.projectors.protocols import PlaneBackprojector
 from recon_core.trajectory.helical import HelixView
 
 _VIEWS_PER_TASK = 16
-_NO_JOHN = np.zeros((0, 0, 0), np.float32)
+_PLANES_ROUNDED_TO = 16
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,8 @@ class RingView:
     angle_rad: float
     z_mm: float
     step_rad: float
-    weighted: Image
-    john: Image | None
+    block: kernels.Block
+    place: int
 
 
 class PlaneRebinner:
@@ -34,7 +36,7 @@ class PlaneRebinner:
 
     def __init__(self, cone: ConeGeometry, name: FilterName, *, john: bool) -> None:
         self._cone, self._filter, self._john = cone, name, john and cone.rows >= 3
-        fan_rad = cone.fan_rad(cone.u_mm)
+        fan_rad, self._half_rad = cone.fan_rad(cone.u_mm), half_segment_rad(cone)
         self._fan_rad, self._tangents = fan_rad.astype(np.float32), np.tan(fan_rad).astype(np.float32)
         rows_per_v = (
             cone.source_detector_mm / cone.pixel_v_mm * (np.cos(fan_rad) if cone.curved else np.ones(cone.columns))
@@ -60,40 +62,56 @@ class PlaneRebinner:
         return betas, np.stack([tilts * np.cos(betas), drops, drops + above_mm / self._cone.source_axis_mm], axis=-1)
 
     def rebinned(self, views: Sequence[RingView], lines: Floats) -> Image:
-        """Fan-beam line integrals [view, plane, column]."""
-        weighted = np.stack([view.weighted for view in views])
-        john = np.stack([view.john for view in views if view.john is not None]) if self._john else _NO_JOHN
-        rows = np.empty((*lines.shape[:2], self._cone.columns), np.float32)
-        kernels.rebin(
-            weighted, john, lines.astype(np.float32), self._tangents, self._rows_per_v, -float(self._heights[0]), rows
-        )
+        """Fan-beam line integrals [view, column, plane]. The planes are rounded up to whole vectors."""
+        by_plane = _in_vectors(lines.swapaxes(1, 2))
+        rows, done = np.empty((len(views), self._cone.columns, by_plane.shape[2]), np.float32), 0
+        for part in _by_block(views):
+            here = slice(done, done := done + len(part))
+            kernels.rebin(
+                part[0].block, part[0].place, by_plane[here], self._tangents, self._rows_per_v,
+                -float(self._heights[0]), rows[here],
+            )  # fmt: skip
         return rows
 
     def reconstruct(
         self, views: Sequence[RingView], planes: Sequence[Plane], backprojector: PlaneBackprojector
     ) -> list[Image]:
         """Short-scan fan-beam FBP of each plane, as values for the backprojector's pixels."""
-        prepared = backprojector.allocate(len(views))
-        parts = [slice(start, start + _VIEWS_PER_TASK) for start in range(0, len(views), _VIEWS_PER_TASK)]
-        parallel_map(lambda part: backprojector.prepare(self._filtered(views[part], planes), prepared[part]), parts)
+        prepared, (betas, lines) = backprojector.allocate(len(views)), self.lines(views, planes)
+        angles, steps = _in_vectors(betas), np.array([view.step_rad for view in views], np.float32)
+
+        def prepare(first: int) -> None:
+            part = slice(first, first + _VIEWS_PER_TASK)
+            rows = self.rebinned(views[part], lines[part])
+            kernels.weigh_segment(rows, angles[part], steps[part], self._half_rad, self._fan_rad, self._by_column)
+            ramp_filter_across(rows, self._filter, fan_step_rad(self._cone))
+            backprojector.prepare(rows, prepared[part])
+
+        parallel_map(prepare, range(0, len(views), _VIEWS_PER_TASK))
         return backprojector.backproject(prepared, [view.angle_rad for view in views], len(planes))
 
     def _prepare(self, views: Sequence[HelixView]) -> list[RingView]:
-        weighted = np.stack([view.values for view in views]) * self._per_length
-        angles_rad, inner = np.array([view.angle_rad for view in views]), views[1:-1]
-        steps_rad, john = (angles_rad[2:] - angles_rad[:-2]) / 2, np.empty_like(weighted[1:-1]) if self._john else None
-        if john is not None:
+        weighted, angles_rad = np.stack([view.values for view in views]), np.array([view.angle_rad for view in views])
+        weighted *= self._per_length
+        inner, steps_rad, (rows, columns) = views[1:-1], (angles_rad[2:] - angles_rad[:-2]) / 2, weighted.shape[1:]
+        images = np.empty((len(inner), 1 + self._john, rows, columns), np.float32)
+        images[:, 0] = weighted[1:-1]
+        if self._john:
             slopes = np.array([view.slope_mm for view in inner]) / self._cone.source_axis_mm
-            kernels.john_term(weighted, steps_rad, slopes, self._tangents, self._heights, self._rows_per_v, john)
-        return [
-            RingView(view.angle_rad, view.z_mm, abs(steps_rad[n]), weighted[n + 1], None if john is None else john[n])
-            for n, view in enumerate(inner)
-        ]
+            kernels.john_term(weighted, steps_rad, slopes, self._tangents, self._heights, self._rows_per_v, images)
+        block = kernels.Block(np.empty(images.size + kernels.PADDING, np.float32), rows, images.shape[1])
+        transposed(images, block.values[: images.size])
+        block.values[images.size :] = 0
+        return [RingView(view.angle_rad, view.z_mm, abs(steps_rad[n]), block, n) for n, view in enumerate(inner)]
 
-    def _filtered(self, views: Sequence[RingView], planes: Sequence[Plane]) -> Image:
-        betas, lines = self.lines(views, planes)
-        rows, steps = self.rebinned(views, lines), np.array([view.step_rad for view in views], np.float32)
-        kernels.weigh_segment(
-            rows, betas.astype(np.float32), steps, half_segment_rad(self._cone), self._fan_rad, self._by_column
-        )
-        return ramp_filter(rows.reshape(-1, rows.shape[2]), self._filter, fan_step_rad(self._cone)).reshape(rows.shape)
+
+def _by_block(views: Sequence[RingView]) -> list[list[RingView]]:
+    return [list(part) for _, part in groupby(views, lambda view: id(view.block))]
+
+
+def _in_vectors(by_plane: Floats) -> Image:
+    """With zeros after the last plane."""
+    *outer, planes = by_plane.shape
+    out = np.zeros((*outer, planes + -planes % _PLANES_ROUNDED_TO), np.float32)
+    out[..., :planes] = by_plane
+    return out

@@ -12,6 +12,7 @@ from recon_core.filtering.row_filters import ramp_filter
 from recon_core.numerics.compiler import kernel
 from recon_core.numerics.interpolation import split
 from recon_core.numerics.pool import parallel_map
+from recon_core.numerics.transposing import transposed
 from recon_core.projectors.protocols import WedgeBackprojector, WedgeView
 from recon_core.trajectory.helical import HelixView
 
@@ -40,7 +41,7 @@ class WedgeRebinner:
         self.start_run()
 
     def start_run(self) -> None:
-        self._fans = np.empty((0, self._cone.rows, self._cone.columns), np.float32)
+        self._fans = np.empty((0, self._cone.columns, self._cone.rows), np.float32)
         self._progress, self._heights_mm = np.zeros(0), np.zeros(0)
         self._start = 0
         self._next: int | None = None
@@ -77,25 +78,29 @@ class WedgeRebinner:
             fans = np.empty((2 * (held + len(views)), *self._fans.shape[1:]), np.float32)
             fans[:held] = self._fans[self._start : self._start + held]
             self._fans, self._start = fans, 0
-        for n, view in enumerate(views, self._start + held):
-            self._fans[n] = cone_weighted(view.values, self._cone, np.ones(self._cone.columns))
+        room = self._fans[self._start + held :]
+        parallel_map(
+            lambda n: transposed(cone_weighted(views[n].values, self._cone, 1.0), room[n]),
+            range(len(views)),
+            pixels_each=room[0].size,
+        )
         self._progress = np.r_[self._progress, [self._sense * view.angle_rad for view in views]]
         self._heights_mm = np.r_[self._heights_mm, [view.z_mm for view in views]]
 
     def _filtered(self, fans: Image, middle_rad: float) -> Image:
         at_view = np.interp(middle_rad + self._sense * self._fan_rad, self._progress, np.arange(len(fans)))
-        rows = np.empty((self._cone.rows, len(at_view)), np.float32)
-        _rebin(fans, at_view.astype(np.float32), self._columns, rows)
-        return self._backprojector.prepare(ramp_filter(rows, self._filter))
+        columns = np.empty((len(at_view), self._cone.rows), np.float32)
+        _rebin(fans, at_view.astype(np.float32), self._columns, columns)
+        return self._backprojector.prepare(ramp_filter(transposed(columns), self._filter))
 
 
 @kernel
 def _rebin(fans: Image, at_view: Image, at_column: Image, out: Image) -> None:
-    """out[row, n] = fans[at_view[n], row, at_column[n]], bilinearly."""
-    for n in range(out.shape[1]):
+    """out[n, row] = fans[at_view[n], at_column[n], row], bilinearly."""
+    for n in range(len(out)):
         early, late, later = split(at_view[n], fans.shape[0])
-        left, right, share = split(at_column[n], fans.shape[2])
-        for i in range(out.shape[0]):
-            first = fans[early, i, left] + share * (fans[early, i, right] - fans[early, i, left])
-            second = fans[late, i, left] + share * (fans[late, i, right] - fans[late, i, left])
-            out[i, n] = first + later * (second - first)
+        left, right, share = split(at_column[n], fans.shape[1])
+        for i in range(out.shape[1]):
+            first = fans[early, left, i] + share * (fans[early, right, i] - fans[early, left, i])
+            second = fans[late, left, i] + share * (fans[late, right, i] - fans[late, left, i])
+            out[n, i] = first + later * (second - first)
