@@ -11,6 +11,7 @@ from recon_core.contract.spec import Scanner
 
 Image: TypeAlias = NDArray[np.float32]
 Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int32]
 Pixels: TypeAlias = NDArray[Any]
 Region: TypeAlias = tuple[slice, slice, slice]
 """Ranges of z, y and x, each with a start and a stop inside the volume."""

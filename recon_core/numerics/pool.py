@@ -5,9 +5,10 @@ Numba's own `parallel=True` may abort when two threads enter it, as two scans at
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
@@ -17,6 +18,8 @@ from recon_core.contract.errors import InputError
 T = TypeVar("T")
 R = TypeVar("R")
 _FEW_PIXELS = 2**14  # smaller work is mostly Python, and threads would only pass the GIL back and forth
+_PAUSE_S = 0.001
+_urgent: list[None] = []
 
 
 @cache
@@ -45,17 +48,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits the pool but not its threads
 
 
+@contextmanager
+def core_left_free() -> Iterator[None]:
+    """For work that must come first. The pool does with one thread fewer meanwhile."""
+    _urgent.append(None)
+    try:
+        yield
+    finally:
+        _urgent.pop()
+
+
 def parallel_map(function: Callable[[T], R], items: Sequence[T], pixels_each: int = _FEW_PIXELS) -> list[R]:
     """`function` must not use the pool itself."""
     if len(items) < 2 or thread_count() == 1 or pixels_each < _FEW_PIXELS:
         return [function(item) for item in items]
     queue, results = iter(enumerate(items)), dict[int, R]()
 
-    def work() -> None:
+    def work(is_spare: bool) -> None:
         for n, item in queue:
             results[n] = function(item)
+            while is_spare and _urgent and len(results) < len(items) - 1:
+                time.sleep(_PAUSE_S)
 
-    futures = [_pool().submit(work) for _ in range(min(thread_count(), len(items)))]
+    futures = [_pool().submit(work, n == 1) for n in range(min(thread_count(), len(items)))]
     wait(futures)  # also after a failure, so that no task outlives the call
     for future in futures:
         future.result()

@@ -98,6 +98,11 @@ def _changes(before: Reading, after: Reading) -> list[float]:
     return changes
 
 
+def _mean_row(values: Image) -> Image:
+    """On a small frame, `mean` spends most of its time in Python."""
+    return np.asarray(np.add.reduce(values) / np.float32(len(values)))
+
+
 def _has_noise(values: Image) -> bool:
     """Also where a steep profile hides it. The rounding of exact counts is too small to count."""
     steps = np.diff(values)
@@ -132,8 +137,8 @@ class Screen:
         """Those that can go on now. `frames` are as sent, by index."""
         passed = []
         for view in views:
-            profile, cone = view.values[:: len(view.values) // 16 + 1].mean(axis=0), view.cone
-            level, most_open = float(profile.mean()), float(profile.min())
+            profile, cone = _mean_row(view.values[:: len(view.values) // 16 + 1]), view.cone
+            level, most_open = float(np.add.reduce(profile)) / len(profile), float(np.minimum.reduce(profile))
             is_blank = not (level or most_open)
             if self._is_dark(most_open) or (is_blank and self._fell_blank()):
                 self._leave_out(view.index, "no beam")

@@ -8,7 +8,7 @@ from recon_core.contract.geometry import ConeGeometry, Image, VolumeGeometry
 from recon_core.numerics.pool import parallel_ranges
 from recon_core.plan import Detail
 from recon_core.projectors.direct.tiles import FieldPixels, aligned_zeros, view_params_of
-from recon_core.projectors.kernels.fan_planes import PLANES, backproject_planes, separated
+from recon_core.projectors.kernels.fan_planes import PLANES, backproject_planes, separate
 from recon_core.projectors.kernels.packed_views import PackedViews
 
 _VIEWS_PER_PASS = 64  # their rows stay in the cache while the tiles go by
@@ -31,7 +31,9 @@ class DirectPlanes:
         params = view_params_of(cone, np.array(angles_rad)).astype(np.float32)
         values = prepared.reshape(len(prepared), -1)
         self._add(totals, PackedViews(values, params, cone.columns + 2, 0, cone.curved, True), angles_rad)
-        return list(separated(totals, planes))
+        images = np.empty((planes, self.pixels.count), np.float32)
+        parallel_ranges(lambda first, stop: separate(totals, first, stop, images), self.pixels.tiles, per_thread=1)
+        return list(images)
 
     def _add(self, totals: Image, packed: PackedViews, angles_rad: Sequence[float]) -> None:
         passes = [packed.part(start, start + _VIEWS_PER_PASS) for start in range(0, len(angles_rad), _VIEWS_PER_PASS)]

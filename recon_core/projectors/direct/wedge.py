@@ -63,8 +63,14 @@ class DirectWedge:
         sources_mm = np.stack([view.rises_mm + np.float32(view.z_mm - low_mm) for view in views])
         angles_rad = np.array([view.number % (2 * directions) for view in views]) * (math.pi / directions)
         bearings = np.stack([np.cos(angles_rad), np.sin(angles_rad), [view.exposures for view in views]], axis=1)
+        values = np.empty((len(views), views[0].values.size), np.float32)
+
+        def copy(first: int, stop: int) -> None:
+            np.stack([view.values for view in views[first:stop]], out=values[first:stop])
+
+        parallel_ranges(copy, len(views), per_thread=1)
         return Directions(
-            np.stack([view.values for view in views]),
+            values,
             (sources_mm / np.float32(self._slice_mm)).astype(np.float32),
             bearings.astype(np.float32),
             np.cumsum([0, *map(len, groups)]),

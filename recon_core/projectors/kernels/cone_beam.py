@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Image
+from recon_core.contract.geometry import Image, Ints
 from recon_core.numerics.compiler import HAS_PERMUTES, inlined, kernel
 from recon_core.numerics.vector import LANES, halves, load, ramp, splat, store, to_float
 from recon_core.projectors.kernels.locating import (
@@ -36,7 +36,6 @@ from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WI
 
 _FIXED_ONE = np.float32(2.0**32)
 _LANE_BITS = LANES.bit_length() - 1
-_Ints = NDArray[np.int32]
 _f32 = np.float32
 
 
@@ -46,13 +45,13 @@ class Accumulator(NamedTuple):
     depth: int
     fold: int
     """The slice at which it is folded, or 0."""
-    fov_z_range: _Ints
+    fov_z_range: Ints
     """[tile, (first, stop), column]."""
 
 
 @inlined
 def _plan_runs(
-    fov_z_range: _Ints, tile: int, fold: int, view_params: Image, index: int, pairs: int, z_runs: _Ints, weights: Image
+    fov_z_range: Ints, tile: int, fold: int, view_params: Image, index: int, pairs: int, z_runs: Ints, weights: Image
 ) -> Any:
     """A run that would leave the view is made empty. Returns how many need two windows, and how many more."""
     scale, at_center, unit_step = pair_params(view_params, index)
@@ -110,7 +109,7 @@ def add_run(
 
 @inlined
 def _add_vectors(
-    voxels: Image, base: int, depth: int, view: Image, pairs: int, z_runs: _Ints, weights: Image,
+    voxels: Image, base: int, depth: int, view: Image, pairs: int, z_runs: Ints, weights: Image,
     two_windows: bool, folded: bool,
 ) -> None:  # fmt: skip
     for n in range(TILE):
@@ -122,7 +121,7 @@ def _add_vectors(
 
 @inlined
 def _add_scalars(
-    voxels: Image, base: int, depth: int, view: Image, skip: int, pairs: int, z_runs: _Ints, weights: Image
+    voxels: Image, base: int, depth: int, view: Image, skip: int, pairs: int, z_runs: Ints, weights: Image
 ) -> None:
     stride = np.uint64(2 * pairs)  # unsigned indices spare Numba's test for negative ones
     for n in range(TILE):
@@ -140,7 +139,7 @@ def _add_scalars(
 
 @kernel
 def backproject_tiles(
-    accumulator: Accumulator, positions: Tiles, tiles: _Ints, packed: PackedViews, permutes: bool
+    accumulator: Accumulator, positions: Tiles, tiles: Ints, packed: PackedViews, permutes: bool
 ) -> None:
     """Add each view to the voxels of `tiles` that lie in the field of view.
 
@@ -173,7 +172,7 @@ def backproject_tiles(
 
 
 @kernel
-def backproject_fan(pixels: Image, positions: Tiles, tiles: _Ints, packed: PackedViews) -> None:
+def backproject_fan(pixels: Image, positions: Tiles, tiles: Ints, packed: PackedViews) -> None:
     """The same for one row and one slice, where the pixels of a tile are the vector lanes."""
     (x_mm, y_mm), (views, view_params, columns, _, curved, squared) = positions, packed
     column_index, weights = np.empty(TILE, np.int32), np.empty(WEIGHTS_SIZE, np.float32)

@@ -116,9 +116,7 @@ def merge_planes(
 
 
 @kernel
-def separated(pixels: Image, planes: int) -> Image:
-    """From [pixel, plane], flattened, to [plane, pixel]."""
-    count = len(pixels) // PLANES
-    out = np.empty((planes, count), np.float32)
-    transpose(pixels, 0, PLANES, count, planes, out.reshape(-1), 0, count)
-    return out
+def separate(pixels: Image, first: int, stop: int, out: Image) -> None:
+    """From [pixel, plane], flattened, to [plane, pixel], for those tiles."""
+    (planes, count), start = out.shape, first * TILE
+    transpose(pixels, start * PLANES, PLANES, stop * TILE - start, planes, out.reshape(-1), start, count)

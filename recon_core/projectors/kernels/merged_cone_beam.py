@@ -6,9 +6,8 @@ That is within a voxel or two of z, and is read by Lagrange's interpolation on t
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Image
+from recon_core.contract.geometry import Image, Ints
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import LANES, load, prefetch, ramp, splat, store
 from recon_core.projectors.kernels.cone_beam import Accumulator, add_run
@@ -45,7 +44,6 @@ from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WI
 
 RUNS_AT_ONCE = 4
 _AHEAD, _LINE = 2, 16  # columns, and the values in a cache line
-_Ints = NDArray[np.int32]
 _f32 = np.float32
 
 
@@ -61,7 +59,7 @@ class Planes(NamedTuple):
 
 @inlined
 def _clip_runs(
-    view_params: Image, index: int, pairs: int, margin: int, low: int, high: int, runs: _Ints, found: Image
+    view_params: Image, index: int, pairs: int, margin: int, low: int, high: int, runs: Ints, found: Image
 ) -> Any:
     """Each column's part of `low` to `high` that lies on the view. Returns whether any needs two windows."""
     scale, at_center, unit_step = pair_params(view_params, index)
@@ -81,7 +79,7 @@ def _clip_runs(
 
 @inlined
 def _fill_plane(
-    plane: Image, length: int, columns: int, low: int, high: int, views: Image, pairs: int, runs: _Ints, found: Image,
+    plane: Image, length: int, columns: int, low: int, high: int, views: Image, pairs: int, runs: Ints, found: Image,
     two_windows: bool, folded: bool,
 ) -> None:  # fmt: skip
     for n in range(columns):  # one column takes all the views while it is in the nearest cache
@@ -130,7 +128,7 @@ def _climbed(plane: Image, at: Any, weights: Any, margin: int) -> Any:
 
 @inlined
 def _spread(
-    accumulator: Accumulator, tile: int, tile_z: _Ints, plane: Image, length: int, margin: int,
+    accumulator: Accumulator, tile: int, tile_z: Ints, plane: Image, length: int, margin: int,
     source_z: float, way: int, taps: Image, along: int,
 ) -> None:  # fmt: skip
     voxels, depth, halves = accumulator.voxels, accumulator.depth, 2 if accumulator.fold else 1
@@ -155,8 +153,8 @@ def _spread(
 
 @kernel
 def merge_cones(
-    accumulator: Accumulator, tile_z: _Ints, blocks: Blocks, block: int, packed: PackedViews, runs: Runs,
-    chosen: _Ints, planes: Planes,
+    accumulator: Accumulator, tile_z: Ints, blocks: Blocks, block: int, packed: PackedViews, runs: Runs,
+    chosen: Ints, planes: Planes,
 ) -> None:  # fmt: skip
     """Add the `chosen` runs to a block, in order. `tile_z` [tile, (first, stop)] spans its field from the fold."""
     views, view_params, columns, pairs, curved, squared = packed

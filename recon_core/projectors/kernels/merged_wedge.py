@@ -1,9 +1,8 @@
 """Merging for wedge views. Their rays are parallel from above, and climb too little within a tile to matter."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Floats, Image
+from recon_core.contract.geometry import Floats, Image, Ints
 from recon_core.numerics.compiler import kernel
 from recon_core.numerics.vector import LANES
 from recon_core.projectors.kernels.locating import TILE, Tiles
@@ -20,11 +19,9 @@ from recon_core.projectors.kernels.merging import (
 )
 from recon_core.projectors.kernels.wedge import BLOCK
 
-_Ints = NDArray[np.int32]
-
 
 @kernel
-def lay_lines(blocks: Blocks, source: Floats, way: int, radius_mm: float) -> tuple[Tiles, _Ints]:
+def lay_lines(blocks: Blocks, source: Floats, way: int, radius_mm: float) -> tuple[Tiles, Ints]:
     """The columns of every block's planes, each plane as a tile. And for each, (slab, first tile, stop tile, first b).
 
     A column outside the field is moved into it along its ray, where every direction is measured.
@@ -55,7 +52,7 @@ def lay_lines(blocks: Blocks, source: Floats, way: int, radius_mm: float) -> tup
 
 
 @kernel
-def spread_lines(totals: Image, blocks: Blocks, source: Floats, way: int, lines: _Ints, values: Image) -> None:
+def spread_lines(totals: Image, blocks: Blocks, source: Floats, way: int, lines: Ints, values: Image) -> None:
     """`totals` is [tile, vector of slices, column and slice], and `values` the same for the lines."""
     flat, planes, vectors = totals.reshape(-1), values.reshape(-1), totals.shape[1]
     taps = np.empty(TAPS_SIZE, np.float32)

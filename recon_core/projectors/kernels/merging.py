@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Floats, Image
+from recon_core.contract.geometry import Floats, Image, Ints
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import load, splat, store
 from recon_core.projectors.kernels.locating import TILE, TILE_SIDE
@@ -28,14 +28,13 @@ _MIDDLE = (TILE_SIDE - 1) / 2
 _MOST_SHEAR = 1.4
 _MOST_ZOOM = 0.025  # a tile's columns share their cubic weights, which is then right to 0.09 voxel
 _SHARPNESS = -0.75  # Keys' a. Below -0.5 it gives back what interpolating twice takes from the finest detail
-_Ints = NDArray[np.int32]
 _f32 = np.float32
 
 
 class Blocks(NamedTuple):
-    tile_at: _Ints
+    tile_at: Ints
     """[row of tiles, column of tiles]: where each is stored, or -1 outside the field of view."""
-    corners: _Ints
+    corners: Ints
     """[block, (x, y)] of its first tile."""
     first_mm: Floats
     voxel_mm: Floats
@@ -43,7 +42,7 @@ class Blocks(NamedTuple):
 
 
 class Runs(NamedTuple):
-    views: _Ints
+    views: Ints
     """[run, (first, stop)]."""
     sources: Floats
     """[run, (x, y, z)]."""
@@ -68,7 +67,7 @@ def choose_ways(blocks: Blocks, source_mm: Floats, spread_mm: float, bounds: Bou
 
     A view's error is a sideways shift: the ray's length from the plane, times the angle between the two sources.
     """
-    side = BLOCK_TILES * TILE_SIDE
+    side, to_field_mm = BLOCK_TILES * TILE_SIDE, np.hypot(source_mm[0], source_mm[1]) - bounds.radius_mm
     for block in range(len(ways)):
         low_x = blocks.first_mm[0] + blocks.corners[block, 0] * TILE_SIDE * blocks.voxel_mm[0] - source_mm[0]
         low_y = blocks.first_mm[1] + blocks.corners[block, 1] * TILE_SIDE * blocks.voxel_mm[1] - source_mm[1]
@@ -79,9 +78,9 @@ def choose_ways(blocks: Blocks, source_mm: Floats, spread_mm: float, bounds: Bou
         for corner in range(4):
             x_mm, y_mm = low_x + (corner & 1) * width_mm, low_y + (corner >> 1) * height_mm
             across, along = (abs(x_mm) / a_mm, abs(y_mm) / b_mm) if by_x else (abs(y_mm) / a_mm, abs(x_mm) / b_mm)
-            distance_mm = np.hypot(x_mm, y_mm)
+            distance_mm = np.sqrt(x_mm * x_mm + y_mm * y_mm)
             depth_mm = _MIDDLE * distance_mm / across
-            distance_mm = max(distance_mm, np.hypot(source_mm[0], source_mm[1]) - bounds.radius_mm)
+            distance_mm = max(distance_mm, to_field_mm)
             holds &= along <= _MOST_SHEAR * across and _MOST_ZOOM * across >= _MIDDLE and depth_mm <= bounds.depth_mm
             holds &= depth_mm * spread_mm <= bounds.shift_mm * distance_mm and distance_mm >= bounds.nearest_mm
         ways[block] = (ACROSS_X if by_x else ACROSS_Y) if holds else DIRECT

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Image
+from recon_core.contract.geometry import Image, Ints
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import LANES, larger, load, magnitude, ramp, smaller, splat, store
 from recon_core.projectors.kernels.locating import TILE, Tiles
@@ -36,7 +36,6 @@ from recon_core.projectors.kernels.wedge_rays import (
 
 BLOCK = TILE * LANES
 """The voxels of one tile in a vector of slices."""
-_Ints = NDArray[np.int32]
 _f32 = np.float32
 
 
@@ -88,14 +87,14 @@ def _share_above(boundary: Any, bottom: Any, per_ramp: Any) -> Any:
 
 
 @inlined
-def _add_unweighted(sums: Image, view: Image, pairs: int, rays: Image, column_index: _Ints, setup: Image) -> None:
+def _add_unweighted(sums: Image, view: Image, pairs: int, rays: Image, column_index: Ints, setup: Image) -> None:
     for n in range(TILE):
         store(sums, n * LANES, read_rays(view, pairs, rays, column_index, n, setup, 1, load(sums, n * LANES)))
 
 
 @inlined
 def _add_pi_pair(
-    totals: Image, views: Image, pairs: int, rays: Image, column_index: _Ints, lower: int, upper: int, bottom: Any,
+    totals: Image, views: Image, pairs: int, rays: Image, column_index: Ints, lower: int, upper: int, bottom: Any,
     setup: Image,
 ) -> None:  # fmt: skip
     """Most often one view has all the weight, or two share it, and nothing needs to be normalized."""
@@ -112,7 +111,7 @@ def _add_pi_pair(
 
 @inlined
 def _add_weighted(
-    sums: Image, view: Image, pairs: int, rays: Image, column_index: _Ints, bottom: Any, exposures: Any, setup: Image,
+    sums: Image, view: Image, pairs: int, rays: Image, column_index: Ints, bottom: Any, exposures: Any, setup: Image,
     pi_window: bool, windows: int,
 ) -> None:  # fmt: skip
     """`sums` holds the tile's weighted values, and then its weights."""
@@ -142,7 +141,7 @@ def _add_mean(totals: Image, least: Image, sums: Image, unweighted: int) -> None
 
 @inlined
 def _add_direction(
-    totals: Image, least: Image, sums: Image, views: Image, pairs: int, rays: Image, column_index: _Ints, bottom: Any,
+    totals: Image, least: Image, sums: Image, views: Image, pairs: int, rays: Image, column_index: Ints, bottom: Any,
     bearings: Image, setup: Image, pi_window: bool,
 ) -> None:  # fmt: skip
     """Add the weighted mean of `views` to one tile's vector of slices from `bottom` on."""

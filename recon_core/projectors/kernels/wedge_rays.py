@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from recon_core.contract.geometry import Image
+from recon_core.contract.geometry import Image, Ints
 from recon_core.numerics.compiler import HAS_PERMUTES, inlined
 from recon_core.numerics.interpolation import split
 from recon_core.numerics.vector import LANES, halves, load, ramp, splat, store
@@ -26,7 +25,6 @@ _COLUMN, _WINDOW, WINDOWS = (n * TILE for n in range(3))
 REACH = WINDOWS + 1
 RAYS_SIZE, INDEX_SIZE = _SPARE + LANES, WINDOWS + LANES
 MISSED, TAPERED, FLAT = range(3)
-_Ints = NDArray[np.int32]
 _FAR = np.float32(1e9)
 _f32 = np.float32
 
@@ -34,7 +32,7 @@ _f32 = np.float32
 @inlined
 def locate_rays(
     x_mm: Image, y_mm: Image, tile: int, cos: Any, sin: Any, sources: Image, setup: Image, curved: bool, pairs: int,
-    rays: Image, column_index: _Ints,
+    rays: Image, column_index: Ints,
 ) -> Any:  # fmt: skip
     """Returns how many windows a vector needs, or 0 if two are too few."""
     radius, per_mm, scale, last = setup[RADIUS], setup[COLUMNS_PER_MM], setup[PAIRS_PER_SLICE], _f32(len(sources) - 1)
@@ -77,7 +75,7 @@ def is_in_pi_window(rays: Image, bottom: Any, setup: Image) -> bool:
 
 
 @inlined
-def place_rows(rays: Image, column_index: _Ints, bottom: Any, pairs: int, setup: Image) -> int:
+def place_rows(rays: Image, column_index: Ints, bottom: Any, pairs: int, setup: Image) -> int:
     """For a vector of slices from `bottom` on. Returns which part of the detector the tile reaches."""
     center, middle, half = setup[CENTER_PAIR], setup[MIDDLE_PAIR], setup[HALF_PAIRS]
     flat, seen, untapered = half - setup[TAPER_PAIRS], np.int32(0), np.int32(0)
@@ -94,7 +92,7 @@ def place_rows(rays: Image, column_index: _Ints, bottom: Any, pairs: int, setup:
 
 @inlined
 def read_rays(
-    view: Image, pairs: int, rays: Image, column_index: _Ints, n: int, setup: Image, windows: int, total: Any
+    view: Image, pairs: int, rays: Image, column_index: Ints, n: int, setup: Image, windows: int, total: Any
 ) -> Any:
     """`total` plus a vector of voxels' values, by one window, by two, or with no windows, lane by lane."""
     step, left, right = rays[STEP + n], rays[_LEFT + n], rays[_RIGHT + n]

@@ -76,9 +76,10 @@ class Schedule:
             if not (source := source_of(first, stop, middle_rad, width_rad)):
                 return found.append(((first, stop), np.zeros(3), np.where(waiting, ways, SKIPPED)))
             choose_ways(self.blocks, *source, bounds, ways)
-            # Narrower runs help only where it is their angle that breaks the bound.
-            choose_ways(self.blocks, source[0], 0.0, bounds, unspread := np.empty_like(ways))
-            halved = waiting & (ways == DIRECT) & (unspread != DIRECT) & (level < 4)
+            halved = waiting & (ways == DIRECT) & (level < 4)
+            if halved.any():  # narrower runs help only where it is their angle that breaks the bound
+                choose_ways(self.blocks, source[0], 0.0, bounds, unspread := np.empty_like(ways))
+                halved &= unspread != DIRECT
             found.append(((first, stop), source[0], np.where(waiting & ~halved, ways, SKIPPED)))
             for _, half in groupby(
                 range(first, stop) if halved.any() else (), lambda n: self.bin_of(angles_rad[n], level + 1)

@@ -4,6 +4,7 @@ Table messages have a cursor of their own, which runs only as far ahead as the n
 position is late waits in the journal, and so do positions that are early.
 """
 
+import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,9 @@ from recon_service.storage.journal import read_entries, read_entry, read_heads
 from recon_service.storage.journal_archive import message_of
 from recon_service.storage.journal_format import HEAD_SIZE, Kind
 from recon_service.storage.records import JournalCursor
+from recon_service.volume.layout import SLAB
+
+_LONGEST_STEP_S = 1.0
 
 
 class JournalReader:
@@ -40,7 +44,9 @@ class JournalReader:
         return self._at.offset
 
     def take_batch(self, journal_end: int) -> None:
-        pipeline, taken = self._pipeline, self._pipeline.views_taken
+        """A helical scan that is behind goes on to a whole slab, which spares its slices the way through the tail."""
+        pipeline, deadline_s = self._pipeline, time.monotonic() + _LONGEST_STEP_S
+        taken, slabs = pipeline.views_taken, _whole_slabs(pipeline)
         self.caught_up = True
         for entry, next_offset in read_entries(self._folder, self._at.offset, journal_end):
             at, message = self._at, message_of(entry, self._rules)
@@ -63,7 +69,9 @@ class JournalReader:
             if at.views == self._last_views and isinstance(message, Frame) and message.header.type == "view":
                 pipeline.flush()
                 self.ended = pipeline.has_all_views
-            if pipeline.views_taken > taken:
+            if pipeline.views_taken > taken and (
+                pipeline.plan.has_preview or _whole_slabs(pipeline) != slabs or time.monotonic() > deadline_s
+            ):
                 self.caught_up = False
                 break
         pipeline.flush()
@@ -120,3 +128,8 @@ class OrderedReader:
             self._pipeline.take(self._archive.frame("view", self._waiting[0]))
             self._waiting.popleft()
         self._pipeline.flush()
+
+
+def _whole_slabs(pipeline: Pipeline) -> int:
+    first, stop = pipeline.final_slices
+    return max(stop // SLAB + -first // SLAB, 0)

@@ -30,11 +30,8 @@ class Output:
     def on_disk(self) -> tuple[int, int]:
         return joined(self.stored, *self.pieces)
 
-    def lacks_slab(self, replay: Replay) -> bool:
-        return self.stored != _whole_slabs(replay)
-
     def _lags(self, replay: Replay) -> bool:
-        return self.on_disk != replay.pipeline.final_slices or self.lacks_slab(replay)
+        return self.on_disk != replay.pipeline.final_slices or self.stored != _whole_slabs(replay)
 
     def catch_up(self, replay: Replay) -> None:
         """After an OSError it may be called again."""

@@ -1,6 +1,5 @@
 """Follows a journal through the pipeline, and writes the volume. It knows nothing of sockets or sessions."""
 
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -15,7 +14,6 @@ from recon_service.workers.replay import Replay
 from recon_service.workers.report import Delay, Report, disk_faults_delay
 
 T = TypeVar("T")
-_LONGEST_STEP_S = 0.5
 
 
 class Worker:
@@ -35,7 +33,7 @@ class Worker:
             self._store()
             complete = replay.finished
             if not complete:
-                self._step(journal_end)
+                replay.step(journal_end)
             # A volume with a preview is read from memory, so it can be reported final one step before it is written.
             if not has_preview:
                 self._store()
@@ -71,15 +69,6 @@ class Worker:
 
     def close(self) -> None:
         """It holds nothing but memory."""
-
-    def _step(self, journal_end: int) -> None:
-        """A helical scan that is behind goes on to a whole slab, which spares its slices the way through the tail."""
-        replay, deadline_s = self._replay, time.monotonic() + _LONGEST_STEP_S
-        replay.step(journal_end)
-        while not (self._work.plan.has_preview or replay.caught_up or self._output.lacks_slab(replay)):
-            if time.monotonic() > deadline_s:
-                return
-            replay.step(journal_end)
 
     def _store(self) -> None:
         try:

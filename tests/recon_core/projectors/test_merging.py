@@ -7,6 +7,7 @@ import pytest
 
 from recon_client.simulator.motion import steady
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
+from recon_core.algorithms.helical.assr.plane_stack import PlaneStack
 from recon_core.contract.patching import merged
 from recon_core.numerics.compiler import HAS_PERMUTES
 from recon_core.reconstruction import Reconstruction
@@ -22,6 +23,7 @@ CASES = {
     "odd": ({"offset_v_mm": 3}, 360, 21),
     "curved": ({"shape": "curved"}, 360, 36),
     "displaced": ({"columns": 56, "offset_u_mm": 27}, 360, 20),
+    "fan": ({"rows": 1}, 360, 1),
     "short": ({}, -200, 20),
 }
 
@@ -98,3 +100,17 @@ def test_a_helical_volume_does_not_depend_on_batches_or_slabs(algorithm):
     slab = run(merged(spec, {"volume": {"size": {"z": 2}, "center_mm": {"z": 3}}}), frames).volume
     assert relative_difference(finished(watched).volume, whole) < 1e-5
     assert relative_difference(slab, whole[2:]) < 1e-4
+
+
+def test_thick_slices_take_fewer_planes_and_stay_right(monkeypatch):
+    counts, add = [], PlaneStack.add
+    monkeypatch.setattr(PlaneStack, "add", lambda self, *planes: (counts.append(len(planes[0])), add(self, *planes)))
+    spec = helical_spec("assrv", size=(70, 60, 2), voxel=(1.5, 1.5, 9))
+    frames = [
+        ("view", pixels, {"angle_deg": angle, "table_mm": z_mm})
+        for pixels, angle, z_mm in shots(spec, turned(-600, 600), steady(20, 0))
+    ]
+    points, at_points = run(spec, frames), sum(counts)
+    means = run(merged(spec, {"volume": {"sampling": "mean"}}), frames)
+    assert sum(counts) - at_points < 0.6 * at_points
+    assert means.error_hu(BODY, margin_mm=12) < points.error_hu(BODY, margin_mm=12) + 0.5

@@ -8,12 +8,13 @@ import asyncio
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.replies import Ack, Complete, ErrorReply, ProgressReply, Ready, Reply, WarningReply
+from recon_core.numerics.pool import core_left_free
 from recon_service.api.common import TheRegistry
 from recon_service.monitoring.counters import STREAM_ERRORS
 from recon_service.monitoring.notifier import wait_and_clear
@@ -23,6 +24,8 @@ from recon_service.sessions.silence import SILENCE_CODES
 router = APIRouter()
 _RETRYABLE = {"storage_full", "storage_failed"}
 _INBOX_BYTES, _INBOX_MESSAGES = 16 * 2**20, 1024
+_PRESSING_BYTES = 2**21
+"""With this much to store at once, receiving needs a core to itself."""
 _PROGRESS_S = 0.25
 _FAREWELL_S = 5.0
 _log = logging.getLogger(__name__)
@@ -110,7 +113,8 @@ class _Connection:
     async def _store(self, messages: list[bytes | str]) -> None:
         self._storing = True
         try:
-            await self._loop.run_in_executor(_journal_threads, self._session.ingest.accept, messages, self._dismiss)
+            with core_left_free() if sum(map(len, messages)) >= _PRESSING_BYTES else nullcontext():
+                await self._loop.run_in_executor(_journal_threads, self._session.ingest.accept, messages, self._dismiss)
         except ReconError as error:
             self._error = self._error or error
         finally:
