@@ -30,7 +30,7 @@ class Plan:
     grid: VolumeGeometry
     field_radius_mm: float
     arc_deg: float
-    """Exactly 360 or -360 for full turns."""
+    """Exactly 360 or -360 for full turns, and 180 or -180 for a parallel beam's half turn."""
     uses_long_side: bool = False
     """Whether the field reaches to a displaced detector's long edge."""
     is_second_pass: bool = False
@@ -80,6 +80,11 @@ class Plan:
     @property
     def is_full_turn(self) -> bool:
         return abs(self.arc_deg) == 360
+
+    @property
+    def is_half_turn(self) -> bool:
+        """Of a parallel beam, whose last view then has the mirrored first as its neighbor."""
+        return self.cone.parallel and abs(self.arc_deg) == 180
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class Reconstruction:
     @property
     def first_voxel_mm(self) -> tuple[float, float, float]:
         """The (z, y, x) of voxel [0, 0, 0]."""
-        return self._pipeline.grid.first_mm
+        return self._pipeline.grid.rising.first_mm
 
     def add_table(self, time_s: float, position_mm: float) -> None:
         table = next_table(self._last_table, time_s, position_mm)
@@ -77,10 +77,11 @@ class Reconstruction:
         self._add("view", pixels, {**fields, "angle_deg": angle_deg})
 
     def read(self) -> Image:
-        """The volume so far, as [z, y, x] in 1/mm."""
+        """The volume so far, as [z, y, x] in 1/mm. Its slices rise, whichever way the table moves."""
         self._pipeline.flush()
         self._issue_warnings()
-        return self._pipeline.read(self._pipeline.grid.whole)
+        grid = self._pipeline.grid
+        return grid.read_rising(self._pipeline.read, grid.whole)
 
     def finish(self) -> Image:
         """Close the scan and return its volume.

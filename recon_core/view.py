@@ -17,6 +17,8 @@ class View:
     bookmark: Bookmark | None = None
     index: int = 0
     """Among the scan's views."""
+    has_own_height: bool = False
+    """Whether its source's height is declared, and not just read from the table's encoder."""
 
     @property
     def source_mm(self) -> tuple[float, float, float]:

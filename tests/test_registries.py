@@ -56,7 +56,8 @@ def test_every_algorithm_finds_a_disc_on_every_backend(name, backend):
 
 @pytest.mark.parametrize("key", Corrections.model_fields)
 def test_every_correction_that_the_contract_names_runs_and_gives_the_detector_it_promised(key):
-    options = {"beam_hardening": {"coefficients": [0, 1]}}.get(key, True)
+    phase = {"energy_kev": 20, "distance_mm": 50, "delta_over_beta": 100}
+    options = {"beam_hardening": {"coefficients": [0, 1]}, "phase": phase}.get(key, True)
     spec = SessionSpec.model_validate(make_spec(DETECTOR, corrections={key: options}))
     setting = Setting(spec, ConeGeometry.of(spec.scanner), True, Warnings())
     plain = replace(setting, spec=spec.model_copy(update={"corrections": Corrections()}))

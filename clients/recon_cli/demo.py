@@ -25,7 +25,7 @@ from recon_core.warmup import warm_up_for
 from recon_service.server import Server
 from recon_service.settings import Settings
 
-_MARGIN_MM = 4.0
+_MARGIN_MM, _MARGIN_VOXELS = 4.0, 8
 _BROWSER_START_S = 2.0
 
 
@@ -56,7 +56,8 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
         for warning in console.warnings_of(status):
             console.say(console.described(warning, None))
         grid = grid_of(Volume.model_validate(status["spec"]["volume"]))
-        grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]))
+        voxel_mm = status["z_direction"] * grid.voxel_mm[0], *grid.voxel_mm[1:]
+        grid = replace(grid, shape=(status["final_slices"][1], *grid.shape[1:]), voxel_mm=voxel_mm)
         axes = (0, 1, 2) if grid.shape[0] > 1 else (0,)
         slices = {axis: rest.slice(status["id"], "zyx"[axis], None) for axis in axes}
         has_strong_contrast = phantom.parts[0].per_mm <= WATER_PER_MM
@@ -64,7 +65,9 @@ def run_demo(source: Source, phantom: Phantom, views_per_s: float | None, pictur
         save_slices(picture, grid, slices, low * WATER_PER_MM, high * WATER_PER_MM)
         print(f"{status['views_received']} views, reconstructed with {status['algorithm']}")
         for axis, values in slices.items():
-            error_hu = phantom.error_hu(values, _middle_slice(grid, axis), _MARGIN_MM)
+            error_hu = phantom.error_hu(
+                values, _middle_slice(grid, axis), min(_MARGIN_MM, _MARGIN_VOXELS * grid.voxel_mm[2])
+            )
             print(f"error against the phantom, {('axial', 'coronal', 'sagittal')[axis]}: {error_hu:.1f} HU RMS")
         print(f"delay from the last view to the volume on disk: {streamed.delay_s:.2f} s")
         print(f"slices: {picture}", flush=True)

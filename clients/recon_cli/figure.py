@@ -15,11 +15,12 @@ _TITLES = {0: "axial (x, y)", 1: "coronal (x, z)", 2: "sagittal (y, z)"}
 
 def save_slices(path: Path, grid: VolumeGeometry, slices: Mapping[int, Image], low: float, high: float) -> None:
     """`slices` are by the axis that they cut across. They are drawn to one scale, with y and z upward."""
-    extent_mm = np.multiply(grid.shape, grid.voxel_mm)
+    extent_mm = np.multiply(grid.shape, grid.rising.voxel_mm)
     sheet = Picture.new("L", (len(slices) * (_SIDE + _BORDER) + _BORDER, _SIDE + 2 * _BORDER))
     for n, (axis, values) in enumerate(slices.items()):
         height, width = (max(round(size), 1) for size in np.delete(extent_mm, axis) * _SIDE / extent_mm.max())
-        gray = np.rint(255 * np.clip((values[::-1] - low) / (high - low), 0, 1)).astype(np.uint8)
+        top_first = values if axis and grid.voxel_mm[0] < 0 else values[::-1]
+        gray = np.rint(255 * np.clip((top_first - low) / (high - low), 0, 1)).astype(np.uint8)
         left = _BORDER + n * (_SIDE + _BORDER)
         panel = Picture.fromarray(gray).resize((width, height), Picture.Resampling.BILINEAR)
         sheet.paste(panel, (left + (_SIDE - width) // 2, _BORDER + (_SIDE - height) // 2))

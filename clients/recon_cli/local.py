@@ -61,16 +61,13 @@ def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> lis
         warnings = Warnings()
         with console.progress_bars(source.views, "reconstructed") as show:
             done = reconstruct(source, warnings, show, draft.parent)
+        volume = Exported(done.grid, done.read, done.plan.spec.name, datetime.now(UTC), water_per_mm).rising
         if out.suffix.lower() == ".zarr":
-            write_volume(VolumeStore(draft, Layout(done.grid)), done.read, done.plan.spec.name)
+            write_volume(VolumeStore(draft, Layout(volume.grid)), volume.read, volume.name)
         else:
             with draft.open("wb") as file:
                 if format:
-                    write(
-                        file,
-                        format,
-                        Exported(done.grid, done.read, done.plan.spec.name, datetime.now(UTC), water_per_mm),
-                    )
+                    write(file, format, volume)
                 else:
-                    np.save(file, done.read(done.grid.whole))
+                    np.save(file, volume.read(volume.grid.whole))
     return list(warnings.values())

@@ -39,7 +39,7 @@ class Method:
 
 
 def _is_displaced_circle(setup: Setup) -> bool:
-    return setup.is_full_turn and setup.is_displaced and setup.is_round
+    return setup.is_full_turn and setup.is_displaced and setup.is_round and not setup.cone.parallel
 
 
 def _fits_pi_window(setup: Setup) -> bool:
@@ -57,7 +57,7 @@ _HELIX = {"scan": {"kind": "helical", "feed_mm": 2}, "volume": {"size": {"z": 2}
 ALGORITHMS: dict[AlgorithmName, Method] = {
     "displaced": Method(Displaced, needs_full_turn, _is_displaced_circle, needs_long_side=True),
     "displaced_flip": Method(DisplacedFlip, needs_full_turn, needs_long_side=True),
-    "fdk": Method(Fdk, needs_short_scan, lambda setup: setup.is_full_turn, takes_any_order=True),
+    "fdk": Method(Fdk, needs_short_scan, lambda setup: setup.is_full_turn or setup.cone.parallel, takes_any_order=True),
     "arc_rows": Method(ArcRows, needs_arc, lambda setup: True, _ARC),
     "arc": Method(Arc, needs_arc, warm_up=_ARC),
     "wfbp": Method(WeightedFbp, needs_pi_window, _has_narrow_cone, _HELIX),

@@ -48,11 +48,13 @@ def needs_full_turn(setup: Setup) -> str | None:
 
 
 def needs_arc(setup: Setup) -> str | None:
+    if setup.cone.parallel and abs(setup.arc_deg) == 180:
+        return "it tapers the arc's ends, and a parallel beam's half turn has no views to spare"
     return "it needs an arc of less than a full turn" if setup.is_full_turn else None
 
 
 def needs_short_scan(setup: Setup) -> str | None:
-    if not setup.is_full_turn and abs(setup.arc_deg) < 180 + setup.fan_deg:
+    if not (setup.is_full_turn or setup.cone.parallel) and abs(setup.arc_deg) < 180 + setup.fan_deg:
         return f"it needs an arc of 180 degrees plus the fan, which is {180 + setup.fan_deg:.1f}"
     return None
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from recon_core.archive import Archive
 from recon_core.calibration.sinogram import AxisFit, Sinogram, central_row
 from recon_core.contract.corrections import Corrections
 from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import ConeGeometry
 from recon_core.contract.messages import ViewHeader
 from recon_core.contract.notices import Warnings
-from recon_core.contract.spec import SessionSpec, Volume
+from recon_core.contract.spec import Scanner, SessionSpec, Volume
 from recon_core.preprocess.chain import Chain
 from recon_core.preprocess.correction import OWN_GEOMETRY, Exposure
 from recon_core.preprocess.flat_fielding import ForeseenCalibration
@@ -30,7 +32,9 @@ def find_axis(spec: SessionSpec, archive: Archive) -> tuple[AxisFit, AxisFit]:
         raise InputError("cannot_estimate", "the offset can be estimated only from a circular scan")
     rows, angles_rad, cone = [], [], None
     for view in plain_views(spec, archive, _MOST_VIEWS):
-        if (row := central_row(view)) is None:
+        if spec.scanner.tilt_deg:  # the sum of the rows hardly depends on the tilt
+            row = view.values.mean(axis=0)
+        elif (row := central_row(view)) is None:
             row = view.values[np.abs(view.cone.v_mm).argmin()]
         rows.append(row)
         angles_rad.append(view.angle_rad)
@@ -40,18 +44,32 @@ def find_axis(spec: SessionSpec, archive: Archive) -> tuple[AxisFit, AxisFit]:
     sinogram = Sinogram.of(rows, angles_rad, cone)
     if math.isinf((as_given := sinogram.fit(1)).mismatch):
         raise InputError("cannot_estimate", "too few rays were measured twice; that takes well over 180 degrees")
-    return as_given, sinogram.fit(-1)
+    return _on_the_detector(as_given, spec.scanner, cone), _on_the_detector(sinogram.fit(-1), spec.scanner, cone)
+
+
+def _on_the_detector(fit: AxisFit, scanner: Scanner, upright: ConeGeometry) -> AxisFit:
+    """From the detector that was made to face a shifted axis, back to the real one."""
+    if not scanner.axis_offset_mm:
+        return fit
+    cone = ConeGeometry.of(scanner)
+    axis_rad = math.atan2(scanner.axis_offset_mm, cone.source_axis_mm)
+    found_rad = axis_rad + upright.fan_rad(upright.offset_u_mm - fit.offset_u_mm)
+    return replace(fit, offset_u_mm=cone.offset_u_mm + float(cone.u_at(axis_rad) - cone.u_at(found_rad)))
 
 
 def plain_views(spec: SessionSpec, archive: Archive, most: int) -> Iterator[View]:
     """Line integrals of about `most` views, with only the corrections that assume nothing about the axis."""
     wanted, overrider, warn = spec.corrections, Overrider(spec.overrides), Warnings()
     corrections = Corrections(bad_pixels=wanted.bad_pixels, outliers=wanted.outliers, flux=wanted.flux)
-    plain = spec.model_copy(update={"corrections": corrections, "volume": Volume()})
+    level = spec.scanner.model_copy(update={"tilt_deg": 0.0})
+    plain = spec.model_copy(update={"corrections": corrections, "volume": Volume(), "scanner": level})
     chain, calibration = Chain(plain, warn), ForeseenCalibration(plain, warn, archive)
     screen = Screen(chain.cone, warn, is_circular=True, takes_any_order=True)
     indices = [index for index in range(list(archive.kinds()).count("view")) if overrider.wants("view", index)]
-    for index in indices[:: max(len(indices) // most, 1)]:
+    stride = max(len(indices) // most, 1)
+    # A half turn is judged by its ends.
+    ends = {*indices[: stride * 4], *indices[-stride * 4 :]} if spec.scanner.beam == "parallel" else set()
+    for index in sorted({*indices[::stride], *ends}):
         frame = overrider.apply(archive.frame("view", index), index)
         assert frame and isinstance(frame.header, ViewHeader)
         if any(getattr(frame.header, key) is not None for key in (*OWN_GEOMETRY, "matrix", "roll_deg")):

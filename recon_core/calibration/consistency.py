@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recon_core.calibration.sinogram import AxisFit, Sinogram, central_rows
+from recon_core.calibration.sinogram import AxisFit, Sinogram, as_axis_offset_mm, central_rows
 from recon_core.contract.geometry import TURN, ConeGeometry, Image
 from recon_core.contract.notices import Patch, ScanWarning, Warnings, invalid, note
 from recon_core.plan import Plan
@@ -16,9 +16,9 @@ _BINS = 72
 _LOOKS = (12, 60)
 """It looks when this many bins of angle have their opposite measured too: after 210 and 330 degrees of a turn."""
 _MOST_VIEWS, _VIEWS_COMPARED = 1440, 90
-_SUSPICIOUS, _CLEARLY_BETTER = 2.0, 0.5
+_SUSPICIOUS, _BETTER, _CLEARLY_BETTER = 2.0, 0.8, 0.5
 _FEATURELESS, _MATCHED = 0.5, 0.05
-_NOTED_SCALE = 0.004
+_NOTED_SCALE, _NOTED_YAW = 0.004, 0.02
 _NOTED_PIXELS, _INVALID_PIXELS = 0.7, 1.5
 _DOUBTFUL, _DOUBTFUL_MISMATCH = 25.0, 0.01
 """Like `_SUSPICIOUS`, over what noise and sampling explain. Measured scans that are right reach 3."""
@@ -57,7 +57,8 @@ class ConsistencyCheck:
             return True
         distances = {name: getattr(plan, name) for name in ("source_axis_mm", "source_detector_mm")}
         is_near = all(math.isclose(getattr(cone, name), mm, rel_tol=1e-3) for name, mm in distances.items())
-        return is_near and replace(cone, **distances) == plan
+        is_level = abs(cone.source_z_mm - plan.source_z_mm) < 0.01 * plan.row_mm
+        return is_near and is_level and replace(cone, source_z_mm=plan.source_z_mm, **distances) == plan
 
     def _keep(self, view: View, rows: slice) -> None:
         values = view.values[:, self._columns]
@@ -93,14 +94,20 @@ class ConsistencyCheck:
     def _finding(self, sinogram: Sinogram) -> ScanWarning | None:
         every, cone = len(sinogram.values) // _VIEWS_COMPARED + 1, self._cone
         given = sinogram.at(cone.offset_u_mm, 1, every)
+        if sinogram.seam is not None:
+            fit = sinogram.fit(1)
+            is_clear = fit.mean_square < _CLEARLY_BETTER * given.mean_square and fit.mismatch < _MATCHED
+            return self._off_axis(fit) if is_clear else None
         floor = sinogram.roughness + 1e-5 * sinogram.variance
         if math.isinf(given.mismatch) or not floor > 0:
             return None
+        chance = 1 - min(5 / math.sqrt(given.pairs), 0.5)
+        if shifted := self._axis_shifted(sinogram, chance, every):
+            return shifted
         # A small offset hides in the noise of the whole, and still shows as a slope.
         beside = [
             sinogram.at(cone.offset_u_mm + side * 2 * _NOTED_PIXELS * cone.pixel_u_mm, 1, every) for side in (-1, 1)
         ]
-        chance = 1 - min(5 / math.sqrt(given.pairs), 0.5)
         if (
             given.mean_square < _SUSPICIOUS * floor
             and min(each.mean_square for each in beside) > chance * given.mean_square
@@ -128,6 +135,25 @@ class ConsistencyCheck:
                 "Check the angles and the distances, and whether the object moved.",
             )
         return self._off_axis(forward) if forward.mean_square < chance * given.mean_square else None
+
+    def _axis_shifted(self, sinogram: Sinogram, chance: float, every: int) -> ScanWarning | None:
+        """A flat detector behind a shifted axis does not face it, which one that is shifted itself does."""
+        cone, scanner = self._cone, self._plan.spec.scanner
+        if cone.curved or scanner.axis_offset_mm or abs(cone.offset_u_mm) < _NOTED_YAW * cone.source_detector_mm:
+            return None
+        plain, shifted = (
+            each.fit_near(cone.offset_u_mm, 2 * cone.pixel_u_mm, 1, every, pixels=0.02)
+            for each in (sinogram, replace(sinogram, is_axis_shifted=True))
+        )
+        if not (shifted.mean_square < min(chance, _BETTER) * plain.mean_square and shifted.mismatch < _MATCHED):
+            return None
+        offset_mm = as_axis_offset_mm(scanner, scanner.detector.assumed_offset_u_mm)
+        return invalid(
+            "axis_off_center",
+            "Opposite rays agree better if the axis is shifted, and not the detector: an axis_offset_mm of "
+            f"{offset_mm:g} in place of the offset_u_mm.",
+            {"scanner": {"axis_offset_mm": offset_mm, "detector": {"offset_u_mm": 0.0}}},
+        )
 
     def _elsewhere(self, sinogram: Sinogram, floor: float, every: int) -> ScanWarning | None:
         """Rays that see nothing agree too, as when a displaced detector's offset has the wrong sign."""
@@ -178,7 +204,8 @@ class ConsistencyCheck:
         pixels = (fit.offset_u_mm - self._cone.offset_u_mm) / self._plan.spec.scanner.detector.pixel_u_mm
         text = (
             f"The rotation axis is {abs(pixels):.1f} pixels from where the spec puts it, which doubles edges. "
-            f"Opposite rays agree for an offset_u_mm of {patch['scanner']['detector']['offset_u_mm']:g}."
+            "If it is the detector that is shifted, opposite rays agree for an offset_u_mm of "
+            f"{patch['scanner']['detector']['offset_u_mm']:g}."
         )
         return (invalid if abs(shift) > _INVALID_PIXELS else note)("axis_off_center", text, patch)
 

@@ -14,13 +14,14 @@ from scipy.optimize import minimize
 
 from recon_core.archive import Archive
 from recon_core.calibration.center_of_rotation import plain_views
+from recon_core.calibration.half_turn import seam_weights
 from recon_core.contract.corrections import Binning
 from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import TURN, ConeGeometry, Floats
 from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import SessionSpec
 from recon_core.filtering.redundancy import rise
-from recon_core.numerics.interpolation import sampled
+from recon_core.numerics.interpolation import warped
 from recon_core.preprocess.correction import Setting
 from recon_core.preprocess.corrections.binning import PixelBinning
 from recon_core.trajectory.coverage import Coverage
@@ -35,6 +36,8 @@ def find_roll_deg(spec: SessionSpec, archive: Archive, offset_u_mm: float) -> fl
     spec = spec.with_detector({"offset_u_mm": offset_u_mm, "roll_deg": 0.0})
     if spec.scanner.detector.rows < _FEWEST_ROWS:
         raise InputError("cannot_estimate", f"finding the roll takes {_FEWEST_ROWS} rows or more")
+    if spec.scanner.axis_offset_mm:
+        raise InputError("cannot_estimate", "the roll cannot be found with an axis_offset_mm")
     mean, cone = _spun(spec, archive)
 
     def asymmetry(point: Floats) -> float:
@@ -62,7 +65,9 @@ def _spun(spec: SessionSpec, archive: Archive) -> tuple[Floats, ConeGeometry]:
     cone, coverage = binning.detector(), Coverage.of(np.array([view.angle_rad for view in views]), 1)
     gaps = np.diff(coverage.along_rad, append=TURN if coverage.closes_turn else coverage.along_rad[-1])
     weights = np.repeat(((gaps + np.roll(gaps, 1)) / 2)[:, None], cone.columns, axis=1)
-    if not coverage.closes_turn:
+    if cone.parallel and (seam := seam_weights(np.array([view.angle_rad for view in views]))) is not None:
+        weights = np.repeat(seam.sum(axis=0)[coverage.order, None], cone.columns, axis=1)
+    elif not coverage.closes_turn:
         arc_rad, own_rad = coverage.along_rad[-1], coverage.along_rad[:, None]
         opposite_rad = (own_rad + math.pi - 2 * cone.fan_rad(cone.u_mm)) % TURN
         taper_rad = max(4 * math.radians(coverage.step_deg), 0.1)
@@ -83,5 +88,7 @@ def _asymmetry(mean: Floats, cone: ConeGeometry, roll_rad: float) -> float:
         rows = (v_mm * cos - across_mm * sin) / cone.pixel_v_mm + (cone.rows - 1) / 2
         columns = (across_mm * cos + v_mm * sin) / cone.pixel_u_mm + (cone.columns - 1) / 2
         inside = inside & (rows >= 1) & (rows <= cone.rows - 2) & (columns >= 1) & (columns <= cone.columns - 2)
-        sides.append(sampled(mean.astype(np.float32), rows, columns))
+        first_row = np.stack([columns[0], rows[0], np.ones(len(u_mm))])
+        step = np.array([sin * cone.pixel_v_mm / cone.pixel_u_mm, cos, 0])
+        sides.append(warped(mean.astype(np.float32), first_row, step, len(v_mm)))
     return float(np.mean((sides[0] - sides[1])[inside] ** 2)) if np.count_nonzero(inside) > 32 else math.inf

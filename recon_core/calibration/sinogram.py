@@ -12,7 +12,9 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
+from recon_core.calibration.half_turn import seam_weights
 from recon_core.contract.geometry import TURN, ConeGeometry, Floats, Image
+from recon_core.contract.spec import Scanner
 from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.interpolation import split
 from recon_core.numerics.pool import parallel_map
@@ -39,6 +41,8 @@ class Sinogram:
     """[view, column], with angles rising within one turn."""
     angles_rad: Floats
     cone: ConeGeometry
+    is_axis_shifted: bool = False
+    """Whether an offset stands for a shifted axis, with the central ray on the detector's middle."""
 
     @classmethod
     def of(cls, rows: Sequence[Image], angles_rad: Sequence[float], cone: ConeGeometry) -> Self:
@@ -53,6 +57,15 @@ class Sinogram:
     def _widest_step_rad(self) -> float:
         """Rays are not looked up within a wider gap."""
         return min(4 * float(np.quantile(np.diff(self.angles_rad), 0.75)), math.radians(45))
+
+    @cached_property
+    def seam(self) -> Floats | None:
+        """For a parallel beam's half turn: two rows that should mirror each other."""
+        if not self.cone.parallel or (weights := seam_weights(self.angles_rad)) is None:
+            return None
+        # Only what is smooth over a step's motion goes on in a straight line.
+        moved_pixels = math.pi / len(self.values) * self.cone.columns / 4
+        return np.asarray(ndimage.gaussian_filter1d(weights @ self.values, moved_pixels, mode="nearest"), np.float64)
 
     @cached_property
     def variance(self) -> float:
@@ -74,13 +87,21 @@ class Sinogram:
         # Both rays fall equally far between columns, so interpolation favors no offset.
         u_mm = np.arange(0.25, cone.short_edge_mm / cone.pixel_u_mm - 1) * cone.pixel_u_mm
         u_mm = np.r_[-u_mm[::-1], u_mm]
+        fan_rad = cone.fan_rad(u_mm)
+        if self.is_axis_shifted:
+            u_mm = cone.u_at(fan_rad - cone.fan_rad(offset_mm)) + offset_mm
         columns = ((u_mm - cone.u_mm[0]) / cone.pixel_u_mm).astype(np.float32)
-        turns_rad = math.pi - 2 * sense * cone.fan_rad(u_mm)
-        pairs, square, variances = _compare(
-            self.values, self.angles_rad, self._widest_step_rad, columns, turns_rad, every
-        )
-        if pairs < _LEAST_PAIRS / every:
+        if self.seam is None:
+            pairs, square, variances = _compare(
+                self.values, self.angles_rad, self._widest_step_rad, columns, math.pi - 2 * sense * fan_rad, every
+            )
+            if pairs < _LEAST_PAIRS / every:
+                return AxisFit(offset_mm, math.inf)
+        elif (pairs := len(columns)) < max(cone.columns / 3, 4):
             return AxisFit(offset_mm, math.inf)
+        else:
+            start, end = (np.interp(columns, np.arange(cone.columns), row) for row in self.seam)
+            square, variances = float(np.mean((start - end[::-1]) ** 2)), float(start.var() + end.var())
         floor = 1e-3 * self.variance + 1e-30  # keeps two stretches of plain air from passing as a match
         return AxisFit(offset_mm, (square + floor) / (variances + floor), square, pairs)
 
@@ -115,6 +136,12 @@ class Sinogram:
         )
 
 
+def as_axis_offset_mm(scanner: Scanner, offset_u_mm: float) -> float:
+    """The shift of the axis that puts it on the same column of a detector with no offset."""
+    cone = ConeGeometry.of(scanner)
+    return float(f"{scanner.axis_offset_mm - cone.source_axis_mm * math.tan(cone.fan_rad(offset_u_mm)):.6g}") + 0.0
+
+
 def central_row(view: View) -> Image | None:
     """The mean of the rows nearest the source's plane; None if the detector does not reach it."""
     rows = central_rows(view.cone)
@@ -123,6 +150,8 @@ def central_row(view: View) -> Image | None:
 
 @lru_cache(maxsize=8)
 def central_rows(cone: ConeGeometry) -> slice | None:
+    if cone.parallel and abs(cone.source_z_mm) < cone.row_mm:  # every row is in the source's plane
+        return slice(0, cone.rows, cone.rows // 32 + 1)
     heights = np.abs(cone.v_mm) / cone.pixel_v_mm
     near = np.flatnonzero(heights <= heights.min() + max(cone.rows / 200, 1))
     return slice(int(near[0]), int(near[-1]) + 1) if heights.min() < 2 or cone.rows == 1 else None

@@ -38,6 +38,12 @@ class Flux(InputModel):
     air_region: AirRegion | None = Field(None, description="Without one, each view's `air` is used.")
 
 
+class Phase(InputModel):
+    energy_kev: Annotated[Level, Field(ge=0.01, le=1e5)]
+    distance_mm: Length = Field(description="From the object to the detector.")
+    delta_over_beta: Annotated[Level, Field(le=1e7)]
+
+
 class Rings(InputModel):
     width: Annotated[Count, Field(le=50)] = Field(4, description="The widest stripe to remove, in pixels.")
     strength: Level = Field(0.05, description="The largest correction, as a line integral.")
@@ -65,6 +71,7 @@ class Corrections(InputModel):
     outliers: Outliers | None = None
     flux: Flux | None = None
     rings: Rings | None = None
+    phase: Phase | None = None
     beam_hardening: BeamHardening | None = None
     binning: Binning | None = None
     row_extension: RowExtension | None = None

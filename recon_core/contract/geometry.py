@@ -1,6 +1,7 @@
 """Where pixels and voxels are. docs/geometry.md fixes the frame."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -19,6 +20,9 @@ Region: TypeAlias = tuple[slice, slice, slice]
 
 TURN = 2 * math.pi
 WIDEST_FAN_DEG = 80
+_FAR_PIXELS = 1e9
+"""A parallel beam is a cone from this far away. On 10,000 columns, no ray is then off by more than 0.013 pixel."""
+Outline: TypeAlias = tuple[tuple[float, float], ...]
 
 
 def source_of(matrix: Floats) -> tuple[float, float, float]:
@@ -45,13 +49,19 @@ class ConeGeometry:
     offset_v_mm: float = 0.0
     curved: bool = False
     source_z_mm: float = 0.0
+    parallel: bool = False
+    row_slope: float = 0.0
+    """Rows may follow a leaning orbit: pixel (u, v) then lies v + u times this above the source."""
+    outline: Outline | None = None
+    """If it was resampled from a detector that is not upright: that one's corners (u, height), counterclockwise."""
 
     @classmethod
     def of(cls, scanner: Scanner) -> Self:
+        """In the gantry's own frame, so without the axis offset and the tilt."""
         detector = scanner.detector
         return cls(
-            scanner.source_axis_mm,
-            scanner.source_detector_mm,
+            scanner.source_axis_mm or _FAR_PIXELS * detector.pixel_u_mm,
+            scanner.source_detector_mm or _FAR_PIXELS * detector.pixel_u_mm,
             detector.columns,
             detector.rows,
             detector.pixel_u_mm,
@@ -59,6 +69,7 @@ class ConeGeometry:
             detector.assumed_offset_u_mm,
             detector.offset_v_mm,
             detector.shape == "curved",
+            parallel=scanner.beam == "parallel",
         )
 
     @property
@@ -89,6 +100,17 @@ class ConeGeometry:
         return self.offset_v_mm - half, self.offset_v_mm + half
 
     @property
+    def z_edges_mm(self) -> tuple[float, float]:
+        """What it sees of the axis."""
+        low, high = (self.source_z_mm + edge_mm * self.to_axis for edge_mm in self.v_edges_mm)
+        return low, high
+
+    @property
+    def steepness(self) -> float:
+        """The most that a ray climbs or falls for its length along the central ray."""
+        return (max(map(abs, self.v_edges_mm)) + abs(self.row_slope) * self.long_edge_mm) / self.source_detector_mm
+
+    @property
     def to_axis(self) -> float:
         """The factor that takes a length on the detector to the rotation axis."""
         return self.source_axis_mm / self.source_detector_mm
@@ -117,7 +139,7 @@ class ConeGeometry:
 
 @dataclass(frozen=True)
 class VolumeGeometry:
-    """Voxel centers. Every tuple is (z, y, x)."""
+    """Voxel centers. Every tuple is (z, y, x). An open volume that grows toward -z has a negative step along z."""
 
     shape: tuple[int, int, int]
     voxel_mm: tuple[float, float, float]
@@ -125,6 +147,20 @@ class VolumeGeometry:
 
     def axis_mm(self, axis: int) -> Floats:
         return self.first_mm[axis] + np.arange(self.shape[axis], dtype=np.float64) * self.voxel_mm[axis]
+
+    @property
+    def rising(self) -> "VolumeGeometry":
+        """The same voxels, counted from low z to high."""
+        step_mm, first_mm = self.voxel_mm[0], self.first_mm[0]
+        first_mm += min(step_mm, 0) * max(self.shape[0] - 1, 0)
+        return VolumeGeometry(self.shape, (abs(step_mm), *self.voxel_mm[1:]), (first_mm, *self.first_mm[1:]))
+
+    def read_rising(self, read: Callable[[Region], Image], region: Region) -> Image:
+        """A region of `rising`, from a reader of this grid."""
+        z, y, x = region
+        if self.voxel_mm[0] > 0:
+            return read(region)
+        return np.ascontiguousarray(read((slice(self.shape[0] - z.stop, self.shape[0] - z.start), y, x))[::-1])
 
     @property
     def radii_mm(self) -> Floats:

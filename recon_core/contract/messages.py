@@ -129,10 +129,11 @@ class FrameRules:
 
     shape: tuple[int, int]
     helical: bool
+    parallel: bool = False
 
     @classmethod
     def of(cls, spec: SessionSpec) -> Self:
-        return cls(spec.scanner.detector.frame_shape, spec.scan.kind == "helical")
+        return cls(spec.scanner.detector.frame_shape, spec.scan.kind == "helical", spec.scanner.beam == "parallel")
 
 
 Message: TypeAlias = Frame | Table | End
@@ -227,4 +228,7 @@ def _header(fields: Any, rules: FrameRules) -> ViewHeader | CalibrationHeader:
         )
     if rules.helical and header.type == "view" and header.own_z_mm is None and header.time_s is None:
         raise InputError("invalid_message", "a view of a helical scan needs table_mm or time_s")
+    for key in ("matrix", "source_axis_mm", "source_detector_mm") if rules.parallel else ():
+        if getattr(header, key, None) is not None:
+            raise InputError("invalid_message", f"a parallel beam has no source, so its views cannot have a {key}")
     return header

@@ -69,17 +69,29 @@ class Detector(InputModel):
 
 
 class Scanner(InputModel):
-    source_axis_mm: Length
-    source_detector_mm: Length
+    beam: Literal["cone", "parallel"] = "cone"
+    source_axis_mm: Length | None = Field(None, description="Required for a cone, and left out for a parallel beam.")
+    source_detector_mm: Length | None = Field(None, description="Likewise.")
+    axis_offset_mm: Position = Field(0.0, description="How far the axis lies from the central ray, along the rows.")
+    tilt_deg: Annotated[Number, Field(ge=-75, le=75)] = Field(0.0, description="Of the beam; the source toward +z.")
     detector: Detector
 
     @model_validator(mode="after")
-    def _detector_is_behind_the_axis(self) -> Self:
-        if self.source_detector_mm < self.source_axis_mm:
+    def _fits_its_beam(self) -> Self:
+        for key in ("source_axis_mm", "source_detector_mm"):
+            if self.beam == "cone" and getattr(self, key) is None:
+                raise ValueError(f'{key} is required, unless beam is "parallel"')
+            if self.beam == "parallel" and getattr(self, key) is not None:
+                raise ValueError(f"a parallel beam has no {key}; leave it out, and give the pixels' size at the object")
+        if self.source_axis_mm and self.source_detector_mm and self.source_detector_mm < self.source_axis_mm:
             raise ValueError(
                 f"source_detector_mm ({self.source_detector_mm:g}) is less than source_axis_mm "
                 f"({self.source_axis_mm:g}); both are measured from the source"
             )
+        if self.detector.shape == "curved" and (self.beam == "parallel" or self.tilt_deg):
+            raise ValueError("a parallel or a tilted beam needs a flat detector")
+        if self.tilt_deg and self.detector.rows == 1:
+            raise ValueError("a tilted beam needs more than one row")
         return self
 
 

@@ -28,6 +28,7 @@ class Status(Progress):
     algorithm: str = Field(description="The one in use, also where the spec says `auto`.")
     warnings: list[ScanWarning]
     error: Notice | None
+    z_direction: Literal[1, -1] = Field(1, description="-1 if the slices of an open volume run toward -z.")
     spec: SessionSpec = Field(description="The request, with every default filled in.")
 
 

@@ -15,7 +15,7 @@ def filled_volume(spec: SessionSpec, cone: ConeGeometry, field_radius_mm: float)
     if spec.scan.kind == "helical":
         size["z"] = size["z"] or "open"
     _check_open_end(spec, size["z"] == "open")
-    low_mm, high_mm = (edge * cone.to_axis for edge in cone.v_edges_mm)
+    low_mm, high_mm = cone.z_edges_mm
     if center["z"] is None and (size["z"] is None or (cone.rows == 1 and spec.scan.kind == "circular")):
         center["z"] = (low_mm + high_mm) / 2
 
@@ -57,10 +57,6 @@ def grid_of(volume: Volume) -> VolumeGeometry:
 def _check_open_end(spec: SessionSpec, is_open: bool) -> None:
     if is_open and spec.scan.kind != "helical":
         raise InputError("invalid_spec", 'volume.size.z: "open" is for helical scans; give a number of slices')
-    if is_open and spec.scan.kind == "helical" and spec.scan.feed_mm < 0:
-        raise InputError(
-            "invalid_spec", "volume.size.z: an open volume grows toward +z, but feed_mm is negative; give a size"
-        )
     if not is_open and spec.volume.start_z_mm is not None:
         raise InputError("invalid_spec", "volume.start_z_mm: it places an open volume; place this one by center_mm")
     if is_open and spec.volume.center_mm.z:

@@ -25,7 +25,7 @@ def derivative(triplet: ViewTriplet, by_column: Floats | float = 1.0) -> Image:
     D / sqrt(D^2 + v^2) * (g_t + D g_u). The result is [row, columns - 1].
 
     It lies on the column midpoints, at the view's own angle: differencing two views at the angle between them would
-    blur what is far from the axis. The three views must share one detector.
+    blur what is far from the axis. The three views must share one detector. Rows with a slope s add -s D g_v.
     """
     cone, step_rad = midpoints(triplet.view.cone), triplet.step_rad
     distance_mm, tangent = cone.source_detector_mm, cone.u_mm / cone.source_detector_mm
@@ -37,23 +37,25 @@ def derivative(triplet: ViewTriplet, by_column: Floats | float = 1.0) -> Image:
     _differentiate(
         triplet.before.values, triplet.view.values, triplet.after.values,
         (step_rad * along * distance_mm / cone.pixel_u_mm).astype(np.float32), (step_rad * across).astype(np.float32),
-        (cone.v_mm / cone.pixel_v_mm).astype(np.float32), out,
+        (cone.v_mm / cone.pixel_v_mm).astype(np.float32),
+        step_rad * cone.row_slope * distance_mm / cone.pixel_v_mm, out,
     )  # fmt: skip
     return cone_weighted(out, cone, math.copysign(1, step_rad) * length * by_column)
 
 
 @kernel
 def _differentiate(
-    before: Image, values: Image, after: Image, along: Image, across: Image, heights: Image, out: Image
+    before: Image, values: Image, after: Image, along: Image, across: Image, heights: Image, shear: float, out: Image
 ) -> None:
     """On the column midpoints: half of (after - before), plus `along` times the column difference, plus
-    `across` times `heights` times the central row difference."""
+    (`across` times `heights`, less `shear`) times the central row difference."""
     rows = values.shape[0]
     for i in range(rows):
         below, above = max(i - 1, 0), min(i + 1, rows - 1)
-        tilt = heights[i] / np.float32(2 * max(above - below, 1))
+        per_row = np.float32(0.5 / max(above - below, 1))
+        tilt, drop = heights[i] * per_row, np.float32(shear) * per_row
         for j in range(out.shape[1]):
             by_angle = after[i, j] + after[i, j + 1] - before[i, j] - before[i, j + 1]
             by_row = values[above, j] + values[above, j + 1] - values[below, j] - values[below, j + 1]
             by_column = values[i, j + 1] - values[i, j]
-            out[i, j] = np.float32(0.25) * by_angle + along[j] * by_column + across[j] * tilt * by_row
+            out[i, j] = np.float32(0.25) * by_angle + along[j] * by_column + (across[j] * tilt - drop) * by_row

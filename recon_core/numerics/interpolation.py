@@ -21,9 +21,10 @@ def split(position: Any, count: int) -> tuple[Any, Any, Any]:
 @inlined
 def _cubic(values: Image, row: Any, column: Any, t: Any) -> Any:
     last = values.shape[1] - 1
-    row = min(max(row, 0), values.shape[0] - 1)
-    a, b = values[row, max(column - 1, 0)], values[row, column]
-    return _catmull_rom(a, b, values[row, min(column + 1, last)], values[row, min(column + 2, last)], t)
+    row = np.uint64(min(max(row, 0), values.shape[0] - 1))
+    a, b = values[row, np.uint64(max(column - 1, 0))], values[row, np.uint64(column)]
+    c, d = values[row, np.uint64(min(column + 1, last))], values[row, np.uint64(min(column + 2, last))]
+    return _catmull_rom(a, b, c, d, t)
 
 
 @inlined
@@ -33,27 +34,32 @@ def _catmull_rom(a: Any, b: Any, c: Any, d: Any, t: Any) -> Any:
     )
 
 
+@inlined
+def _bicubic(values: Image, at_row: Any, at_column: Any) -> Any:
+    """Cubic, since a linear resampling would blur as much again as backprojection."""
+    low_row, _, down = split(at_row, values.shape[0])
+    low_column, _, across = split(at_column, values.shape[1])
+    row, column = np.int64(low_row), np.int64(low_column)
+    return _catmull_rom(
+        _cubic(values, row - 1, column, across),
+        _cubic(values, row, column, across),
+        _cubic(values, row + 1, column, across),
+        _cubic(values, row + 2, column, across),
+        down,
+    )
+
+
 @kernel
-def _sample_cubic(values: Image, rows: Image, columns: Image, out: Image) -> None:
-    """out = values[rows, columns]. Cubic, since a linear resampling would blur as much again as backprojection."""
+def _warp(values: Image, first_row: Floats, step: Floats, out: Image) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            low_row, _, down = split(rows[i, j], values.shape[0])
-            low_column, _, across = split(columns[i, j], values.shape[1])
-            row, column = np.int64(low_row), np.int64(low_column)
-            out[i, j] = _catmull_rom(
-                _cubic(values, row - 1, column, across),
-                _cubic(values, row, column, across),
-                _cubic(values, row + 1, column, across),
-                _cubic(values, row + 2, column, across),
-                down,
-            )
+            scale = 1 / (first_row[2, j] + i * step[2])
+            row, column = (first_row[1, j] + i * step[1]) * scale, (first_row[0, j] + i * step[0]) * scale
+            out[i, j] = _bicubic(values, _f32(row), _f32(column))
 
 
-def sampled(values: Image, rows: Floats, columns: Floats) -> Image:
-    """`values` at fractional `rows` and `columns`, which broadcast together, by Catmull and Rom's cubic."""
-    shape = np.broadcast_shapes(rows.shape, columns.shape)
-    out = np.empty(shape, np.float32)
-    at_rows, at_columns = (np.array(np.broadcast_to(each, shape), np.float32, order="C") for each in (rows, columns))
-    _sample_cubic(values, at_rows, at_columns, out)
+def warped(values: Image, first_row: Floats, step: Floats, rows: int) -> Image:
+    """Pixel (i, j) reads `values` at the homogeneous point (column, row, 1) that is first_row[:, j] + i step."""
+    out = np.empty((rows, first_row.shape[1]), np.float32)
+    _warp(np.ascontiguousarray(values), np.ascontiguousarray(first_row), np.array(step, np.float64), out)
     return out

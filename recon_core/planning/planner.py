@@ -10,14 +10,15 @@ from recon_core.algorithms.setup import Setup
 from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import WIDEST_FAN_DEG, ConeGeometry
 from recon_core.contract.notices import ScanWarning, Warnings, note
-from recon_core.contract.spec import SessionSpec
+from recon_core.contract.spec import Scanner, SessionSpec
 from recon_core.contract.validation import validated
 from recon_core.contract.volume import filled_volume, grid_of
 from recon_core.plan import Plan
 from recon_core.preprocess.chain import Chain
-from recon_core.trajectory.coverage import is_about_a_turn
+from recon_core.trajectory.coverage import is_about_a_turn, is_about_half_a_turn
 
 _OVERSHOOT_DEG = 30
+_SLIGHT_TILT_DEG = 10
 _LEAST_OVERLAP_PIXELS, _GOOD_OVERLAP_PIXELS = 4, 10
 
 
@@ -25,7 +26,7 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
     """`is_round` is False once the source's distance from the axis is known to vary."""
     spec = validated(SessionSpec, request, "invalid_spec")
     cone = Chain(spec, Warnings()).measured_cone
-    _check_detector(cone)
+    _check_detector(cone, spec.scanner)
     turns = 1
     if spec.scan.kind == "helical":
         if unknown := spec.scanner.detector.unknown:
@@ -40,9 +41,12 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
         # A displaced detector has no other way, so it may bridge as wide a gap as a turn that lost views.
         if is_about_a_turn(spec.scan.arc_deg, step_deg) or (setup.is_displaced and abs(spec.scan.arc_deg) >= 345):
             setup = Setup(cone, math.copysign(360, spec.scan.arc_deg))
+        elif cone.parallel and is_about_half_a_turn(spec.scan.arc_deg, step_deg):
+            setup = Setup(cone, math.copysign(180, spec.scan.arc_deg))
     setup = replace(setup, is_round=is_round)
     is_turn_in_plane = setup.is_full_turn and setup.feed_mm is None
     uses_long_side = is_turn_in_plane and (setup.is_displaced or needs_long_side(spec.algorithm))
+    _check_tilt(spec.scanner.tilt_deg, setup, uses_long_side)
     _check_coverage(setup, uses_long_side)
     algorithm = choose(spec.algorithm, setup)
     radius_mm = cone.reach_mm(cone.long_edge_mm if uses_long_side else cone.short_edge_mm)
@@ -75,7 +79,13 @@ def _farthest_mm(spec: SessionSpec) -> float:
     )
 
 
-def _check_detector(cone: ConeGeometry) -> None:
+def _check_detector(cone: ConeGeometry, scanner: Scanner) -> None:
+    if cone.short_edge_mm <= 0 and scanner.axis_offset_mm:
+        raise InputError(
+            "detector_misses_axis",
+            f"scanner.axis_offset_mm: at {scanner.axis_offset_mm:g}, the detector does not see the rotation axis, so "
+            "the middle of the object is never measured",
+        )
     if cone.short_edge_mm <= 0:
         raise InputError(
             "detector_misses_axis",
@@ -87,6 +97,18 @@ def _check_detector(cone: ConeGeometry) -> None:
             "invalid_spec",
             f"scanner.detector: its edge lies {fan_deg:.0f} degrees from the central ray, and the limit is "
             f"{WIDEST_FAN_DEG}. Are pixel sizes and distances all in mm?",
+        )
+
+
+def _check_tilt(tilt_deg: float, setup: Setup, uses_long_side: bool) -> None:
+    if tilt_deg and setup.feed_mm is not None:
+        raise InputError("gantry_tilted", "scanner.tilt_deg: no helical method here serves a tilted gantry")
+    if abs(tilt_deg) > _SLIGHT_TILT_DEG and (uses_long_side or not setup.is_full_turn):
+        raise InputError(
+            "invalid_spec",
+            f"scanner.tilt_deg: past {_SLIGHT_TILT_DEG} degrees, opposite views see different lines and cannot stand "
+            "in "
+            "for each other, so it needs a full turn with the axis near the detector's middle",
         )
 
 
@@ -104,7 +126,14 @@ def _check_coverage(setup: Setup, uses_long_side: bool) -> None:
             f"scanner.detector.offset_u_mm: a detector that reaches {cone.long_edge_mm:g} mm to one side "
             f"and {cone.short_edge_mm:g} mm to the other measures every line only in a full circular turn",
         )
-    if abs(setup.arc_deg) <= 180 - setup.fan_deg:
+    if cone.parallel and abs(setup.arc_deg) < 180:
+        raise InputError(
+            "arc_too_short",
+            f"scan.arc_deg: a parallel beam needs half a turn, less a step, and {abs(setup.arc_deg):g} degrees leave "
+            "out "
+            "too many directions",
+        )
+    if abs(setup.arc_deg) <= 180 - setup.fan_deg and not cone.parallel:
         raise InputError(
             "arc_too_short",
             f"scan.arc_deg: in {abs(setup.arc_deg):g} degrees no point of the field is seen from every direction. "
@@ -127,7 +156,7 @@ def _notices(setup: Setup, uses_long_side: bool, radius_mm: float, farthest_mm: 
             f"{radius_mm:.4g} mm from the axis.",
         )
     chord_mm = cone.source_axis_mm * math.cos(math.radians(setup.arc_deg / 2))
-    if not setup.is_full_turn and -chord_mm < min(radius_mm, farthest_mm):
+    if not (setup.is_full_turn or cone.parallel) and -chord_mm < min(radius_mm, farthest_mm):
         yield (
             "outside_chord",
             f"An arc of {abs(setup.arc_deg):.4g} degrees measures only the voxels between it and its chord: those "

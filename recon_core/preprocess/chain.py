@@ -66,6 +66,7 @@ class Chain:
             cone,
             math.radians((header.angle_deg or 0) % 360),
             index=header.index,
+            has_own_height=bool(header.matrix or "offset_v_mm" in own),
         )
 
 

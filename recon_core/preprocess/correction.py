@@ -29,6 +29,8 @@ class Exposure:
     z_mm: float = 0.0
     bad_pixels: NDArray[np.bool_] | None = None
     """[row, column], of those that are known not to measure."""
+    orbit_gradient: tuple[float, float] | None = None
+    """(dz/dx, dz/dy) of the orbit's plane, if the views so far show it."""
 
     def has_open_beam(self, spec: SessionSpec) -> bool:
         """Whether its pixels can be turned into line integrals."""

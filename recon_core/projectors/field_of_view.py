@@ -3,27 +3,40 @@
 import copy
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import ConeGeometry, Pixels, Region, VolumeGeometry, shape_of
+from recon_core.contract.geometry import ConeGeometry, Floats, Region, VolumeGeometry, shape_of
 
 _SPARE_ROWS = 4
+_ENDLESS_MM = 1e30
 _SLACK_VOXELS = 1e-6  # so that rounding does not decide about a voxel exactly on the field's edge
 
 
 class FieldOfView:
     """At first, what `cone` sees from every side within `radius_mm` of the axis."""
 
-    def __init__(self, grid: VolumeGeometry, cone: ConeGeometry, radius_mm: float) -> None:
+    def __init__(self, grid: VolumeGeometry, cone: ConeGeometry, radius_mm: float, *, any_height: bool = False) -> None:
+        """With `any_height`, only `narrow` bounds it along z."""
         self.grid, self.cone, self.radius_mm = grid, cone, radius_mm
         radii_mm = grid.radii_mm
         self.z_range = np.zeros((*radii_mm.shape, 2), np.int32)
         """[y, x, (first, stop)]: the slices of each voxel column that lie in the field."""
         self.z_range[..., 1] = np.where(radii_mm <= radius_mm, grid.shape[0], 0)
-        for side in (-1, 1):
-            self._keep_slices_seen(cone, cone.source_axis_mm + side * radii_mm)
+        if any_height:
+            return
+        if not cone.outline:
+            for side in (-1, 1):
+                self._keep_rows(cone, cone.source_axis_mm + side * radii_mm)
+            return
+        rings_mm, around_rad = np.linspace(0, radius_mm, 2 * cone.columns)[:, None], np.radians(np.arange(0, 360, 2))
+        both_edges = radius_mm <= 1.0001 * cone.reach_mm(cone.short_edge_mm)
+        low_mm, high_mm = _heights_seen_mm(
+            cone, cone.source_axis_mm - rings_mm * np.cos(around_rad), rings_mm * np.sin(around_rad), both_edges
+        )
+        self._keep(*(np.interp(radii_mm, rings_mm[:, 0], each) for each in (low_mm.max(axis=1), high_mm.min(axis=1))))
 
     @property
     def voxels(self) -> int:
@@ -43,26 +56,60 @@ class FieldOfView:
 
     def narrow(self, cone: ConeGeometry, angle_rad: float, *, both_edges: bool = True) -> None:
         """Take out what this view misses. A displaced detector's short edge does not count."""
-        cos, sin = math.cos(angle_rad), math.sin(angle_rad)
-        y_mm, x_mm = self.grid.axis_mm(1).astype(np.float32)[:, None], self.grid.axis_mm(2).astype(np.float32)
-        depth_mm = cone.source_axis_mm - x_mm * cos - y_mm * sin
-        side_mm = cone.long_side * (y_mm * cos - x_mm * sin)
-        fan_rad = np.arctan2(side_mm, depth_mm)
-        missed = (depth_mm <= 0) | (fan_rad > cone.fan_rad(cone.long_edge_mm))
+        cos, sin, y_mm, x_mm = (
+            math.cos(angle_rad),
+            math.sin(angle_rad),
+            self.grid.axis_mm(1)[:, None],
+            self.grid.axis_mm(2),
+        )
+        depth_mm, side_mm = (cone.source_axis_mm - x_mm * cos) - y_mm * sin, y_mm * cos - x_mm * sin
+        if cone.outline or cone.row_slope:
+            return self._keep(*_heights_seen_mm(cone, depth_mm, side_mm, both_edges))
+        long_tangent, short_tangent = np.tan(
+            cone.fan_rad(np.array([cone.long_edge_mm, cone.short_edge_mm])).clip(-1.5, 1.5)
+        )
+        missed = (depth_mm <= 0) | (cone.long_side * side_mm > long_tangent * depth_mm)
         if both_edges:
-            missed |= fan_rad < -cone.fan_rad(cone.short_edge_mm)
+            missed |= -cone.long_side * side_mm > short_tangent * depth_mm
         self.z_range[missed, 1] = 0
-        self._keep_slices_seen(cone, np.hypot(depth_mm, side_mm) if cone.curved else depth_mm)
+        self._keep_rows(cone, np.hypot(depth_mm, side_mm) if cone.curved else depth_mm)
 
-    def _keep_slices_seen(self, cone: ConeGeometry, distance_mm: Pixels) -> None:
+    def share_kept(self, earlier: "FieldOfView") -> float:
+        """Of the voxels in another field on the same grid."""
+        first = np.maximum(self.z_range[..., 0], earlier.z_range[..., 0])
+        stop = np.minimum(self.z_range[..., 1], earlier.z_range[..., 1])
+        return int(np.maximum(stop - first, 0).sum()) / earlier.voxels if earlier.voxels else 1.0
+
+    def _keep_rows(self, cone: ConeGeometry, distance_mm: Floats) -> None:
         # A fan beam's one row stands for a slab as thick as it is at the axis.
-        shrink = cone.to_axis if self.cone.rows == 1 else distance_mm.astype(np.float64) / cone.source_detector_mm
+        shrink = cone.to_axis if self.cone.rows == 1 else distance_mm / cone.source_detector_mm
+        self._keep(*(cone.source_z_mm + v_mm * shrink for v_mm in cone.v_edges_mm))
+
+    def _keep(self, low_mm: Floats | float, high_mm: Floats | float) -> None:
         low, high = (
-            np.clip((cone.source_z_mm + v_mm * shrink - self.grid.first_mm[0]) / self.grid.voxel_mm[0], -1, 2**30)
-            for v_mm in cone.v_edges_mm
+            np.clip((mm - self.grid.first_mm[0]) / self.grid.voxel_mm[0], -1, 2**30) for mm in (low_mm, high_mm)
         )
         self.z_range[..., 0] = np.maximum(self.z_range[..., 0], np.ceil(low - _SLACK_VOXELS))
         self.z_range[..., 1] = np.minimum(self.z_range[..., 1], np.floor(high + _SLACK_VOXELS) + 1)
+
+
+def _heights_seen_mm(cone: ConeGeometry, depth_mm: Floats, side_mm: Floats, both_edges: bool) -> tuple[Floats, Floats]:
+    """The lowest and highest z at which columns of voxels lie within a flat detector's outline."""
+    left_mm, right_mm = (cone.offset_u_mm + side * cone.columns * cone.pixel_u_mm / 2 for side in (-1, 1))
+    (below_mm, above_mm), zoom = cone.v_edges_mm, np.maximum(depth_mm, 1e-30) / cone.source_detector_mm
+    corners = cone.outline or [
+        (u_mm, v_mm + cone.row_slope * u_mm)
+        for u_mm, v_mm in ((left_mm, below_mm), (right_mm, below_mm), (right_mm, above_mm), (left_mm, above_mm))
+    ]
+    edges = sorted(pairwise([*corners, corners[0]]), key=lambda edge: cone.long_side * (edge[0][0] + edge[1][0]))
+    low_mm, high_mm = np.where(depth_mm > 0, -_ENDLESS_MM, _ENDLESS_MM), np.full_like(depth_mm, _ENDLESS_MM)
+    for (u_mm, v_mm), (next_u_mm, next_v_mm) in edges[not both_edges :]:
+        run_mm = next_u_mm - u_mm or 1e-9 * abs(next_v_mm - v_mm) or 1e-30
+        edge_mm = v_mm * zoom + (side_mm - u_mm * zoom) * ((next_v_mm - v_mm) / run_mm)
+        low_mm, high_mm = (
+            (np.maximum(low_mm, edge_mm), high_mm) if run_mm > 0 else (low_mm, np.minimum(high_mm, edge_mm))
+        )
+    return cone.source_z_mm + low_mm, cone.source_z_mm + high_mm
 
 
 def unused_rows(cone: ConeGeometry, grid: VolumeGeometry, radius_mm: float) -> tuple[int, int]:
@@ -77,7 +124,7 @@ def unused_rows(cone: ConeGeometry, grid: VolumeGeometry, radius_mm: float) -> t
     heights_mm = [(z_mm - cone.source_z_mm) * zoom for z_mm in ends_mm for zoom in zooms]
     low_mm, high_mm = cone.v_edges_mm
     below, above = (
-        max(math.floor(gap_mm / cone.pixel_v_mm + 0.01) - _SPARE_ROWS, 0)
+        max(math.floor((gap_mm - abs(cone.row_slope) * cone.long_edge_mm) / cone.pixel_v_mm + 0.01) - _SPARE_ROWS, 0)
         for gap_mm in (min(heights_mm) - low_mm, high_mm - max(heights_mm))
     )
     return (below, above) if below + above <= cone.rows - 2 else (0, 0)

@@ -42,12 +42,20 @@ class Orbit:
 
     With `turns`, the orbit is closed: its first view waits for the last, and views past that many turns get no weight.
     `sense` is the expected direction. The first step overrules it, unless `sense_is_known`.
+    Parallel rays repeat, mirrored, after a `turn_rad` of pi.
     """
 
     def __init__(
-        self, warn: Warnings, sense: int, *, turns: int, sense_is_known: bool = False, repeat_rad: float = REPEAT_RAD
+        self,
+        warn: Warnings,
+        sense: int,
+        *,
+        turns: int,
+        turn_rad: float = TURN,
+        sense_is_known: bool = False,
+        repeat_rad: float = REPEAT_RAD,
     ) -> None:
-        self.sense = sense
+        self.sense, self._turn_rad = sense, turn_rad
         self._turns, self._sense_is_known, self._repeat_rad = turns, sense_is_known, repeat_rad
         self._gaps = GapWatch(warn)
         self._first: _Repeats | None = None
@@ -71,14 +79,14 @@ class Orbit:
         ahead = self.sense * (view.angle_rad - self._current.view.angle_rad)
         if self._angles == 1 and ahead < -_REPEAT_BEHIND and not self._sense_is_known:
             self.sense, ahead = -self.sense, -ahead
-        past_end = self.sense * (view.angle_rad - self.start_rad) - self._turns * TURN if self._turns else -math.inf
+        past_end = self.sense * (view.angle_rad - self.start_rad) - (self._turns * self._turn_rad or math.inf)
         if -_REPEAT_BEHIND <= ahead <= self._repeat_rad:
             self._current.add(
                 view, max(view.angle_rad, self._current.view.angle_rad, key=lambda angle: self.sense * angle)
             )
-        elif abs(past_end) <= REPEAT_RAD:
+        elif abs(past_end) <= REPEAT_RAD and self._turn_rad == TURN:
             self._first.add(view, self._first.view.angle_rad)
-        elif ahead < 0 or past_end > 0:
+        elif ahead < 0 or past_end > REPEAT_RAD:
             self.fates[-1] = (
                 Fate.BACKWARD if ahead < 0 else Fate.PAST_THE_END if past_end > TURN / 12 else Fate.OVERSHOOT
             )
@@ -94,8 +102,9 @@ class Orbit:
     @property
     def whole_turns(self) -> int:
         """How many turns the views close; 0 if they end elsewhere. A few exposures lost at the end are bridged."""
-        turns = math.ceil(self.turned_deg / 360 - 1e-9)
-        return turns if is_bridged(360 * turns - self.turned_deg, self.turned_deg / max(self._angles - 1, 1)) else 0
+        turns = math.ceil((math.radians(self.turned_deg) - REPEAT_RAD) / self._turn_rad - 1e-9)
+        gap_deg = math.degrees(turns * self._turn_rad) - self.turned_deg
+        return turns if is_bridged(gap_deg, self.turned_deg / max(self._angles - 1, 1)) else 0
 
     def finish(self, *, turns: int) -> list[ViewTriplet]:
         """The views still held. With `turns`, the last and the first become neighbors across that many."""
@@ -104,8 +113,8 @@ class Orbit:
             first, last = self._first.view, self._current.view
             after, before = last, first
             if turns:
-                after = replace(first, angle_rad=first.angle_rad + self.sense * turns * TURN)
-                before = replace(last, angle_rad=last.angle_rad - self.sense * turns * TURN)
+                after = replace(first, angle_rad=first.angle_rad + self.sense * turns * self._turn_rad)
+                before = replace(last, angle_rad=last.angle_rad - self.sense * turns * self._turn_rad)
                 self._gaps.add(abs(after.angle_rad - last.angle_rad), last.angle_rad)
             triplets.append(ViewTriplet(self._before, last, after))
             if self._turns:

@@ -75,3 +75,8 @@ class Coverage:
 def is_about_a_turn(arc_deg: float, step_deg: float) -> bool:
     """Whether an arc is a full turn whose last view does not repeat the first."""
     return 360 - abs(arc_deg) <= min(max(2, 1.5 * step_deg), 90)
+
+
+def is_about_half_a_turn(arc_deg: float, step_deg: float = 0.0) -> bool:
+    """For a parallel beam. Past 185 degrees, there is room to blend what was measured twice."""
+    return abs(arc_deg) <= 185 and 180 - abs(arc_deg) <= min(max(15, 1.5 * step_deg), 45)

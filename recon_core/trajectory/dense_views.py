@@ -8,6 +8,7 @@ import numpy as np
 
 from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import TURN, ConeGeometry
+from recon_core.trajectory.alignment import on_detector_of
 from recon_core.view import View
 
 _BINS_PER_COLUMN = 4
@@ -76,6 +77,9 @@ class DenseViews:
 
 def _mean(held: View, view: View, share: float) -> View:
     z_mm = held.cone.source_z_mm + share * (view.cone.source_z_mm - held.cone.source_z_mm)
+    if view.has_own_height:
+        held = on_detector_of(held.cone, held, z_mm)
+    view = on_detector_of(held.cone, view, z_mm if view.has_own_height else None)
     return replace(
         held,
         values=held.values + np.float32(share) * (view.values - held.values),

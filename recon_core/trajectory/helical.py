@@ -10,6 +10,7 @@ import numpy as np
 from recon_core.checkpoint import Bookmark
 from recon_core.contract.geometry import TURN, ConeGeometry, Image
 from recon_core.contract.notices import Warnings
+from recon_core.trajectory.alignment import on_detector_of
 from recon_core.trajectory.gaps import GapWatch
 from recon_core.trajectory.smoothing import local_parabolas
 from recon_core.view import View
@@ -116,7 +117,7 @@ class Helix:
             progress, np.array([view.cone.source_z_mm for view in run]), self._emitted, stop, SMOOTHING_RAD
         )
         views = [
-            HelixView(view.values, view.angle_rad, z_mm, self.sense * slope_mm, view.bookmark)
+            HelixView(self._values_from(z_mm, view), view.angle_rad, z_mm, self.sense * slope_mm, view.bookmark)
             for view, (z_mm, slope_mm) in zip(run[self._emitted : stop], fitted.tolist(), strict=True)
         ]
         for view in views:
@@ -128,6 +129,10 @@ class Helix:
             forgotten = max(int(np.searchsorted(progress, progress[stop] - SMOOTHING_RAD)) - 1, 0)
             self._run, self._emitted = run[forgotten:], stop - forgotten
         return Stretch(views, ends_run)
+
+    def _values_from(self, z_mm: float, view: View) -> Image:
+        """An encoder's step from the smooth helix is noise. A focal spot's hop is real, and moves the rows."""
+        return on_detector_of(self._cone, view, z_mm if view.has_own_height else None).values
 
     def _watch_speed(self, view: HelixView) -> None:
         """Over half a turn, which is what an algorithm feels and an encoder's noise does not reach."""

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from recon_client.simulator.phantoms import PHANTOMS, Ellipsoid, Phantom
+from recon_client.simulator.poses import Pose
 from recon_client.simulator.presets import PRESETS
 from recon_client.simulator.scanner import phantom_of, simulated
 from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
@@ -43,4 +44,11 @@ def test_every_preset_can_be_served(name):
     source = simulated(PRESETS[name], phantom_of(PRESETS[name]))
     plan = make_plan(source.spec)
     view = next(item for item in source.play() if hasattr(item, "pixels"))
-    assert view.pixels.shape == (plan.cone.rows, plan.cone.columns)
+    assert view.pixels.shape == plan.spec.scanner.detector.frame_shape
+
+
+def test_a_pose_follows_the_documented_frame():
+    cone = ConeGeometry(200, 350, 9, 5, 14, 9, 6, -4, source_z_mm=7)
+    phantom = Phantom((Ellipsoid((12, -9, 3), (40, 18, 11), 0.5, 25),))
+    np.testing.assert_allclose(phantom.along(*Pose.of(cone, 62).rays(cone)), phantom.project(cone, 62), atol=1e-4)
+    assert Pose.of(cone, 90, 10, 30).source_mm == pytest.approx((10, 200 * np.cos(np.pi / 6), 107))

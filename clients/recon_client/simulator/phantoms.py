@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from recon_client.simulator.poses import Pose
 from recon_core.contract.geometry import ConeGeometry, Floats, Image, VolumeGeometry
 
 WATER_PER_MM = 0.02
@@ -43,6 +44,8 @@ class Phantom:
 
     def project(self, cone: ConeGeometry, angle_deg: float) -> Image:
         """Line integrals [row, column] to the pixel centers."""
+        if cone.parallel:
+            return self.along(*Pose.of(cone, angle_deg).rays(cone))
         cos, sin = math.cos(math.radians(angle_deg)), math.sin(math.radians(angle_deg))
         fan_rad = cone.fan_rad(cone.u_mm)
         level_mm = cone.source_detector_mm / (np.ones(cone.columns) if cone.curved else np.cos(fan_rad))
@@ -60,6 +63,18 @@ class Phantom:
                 discriminant = dot**2 - square * (ox**2 + oy**2 + oz**2 - 1)
                 total[:, columns] += 2 * part.per_mm * np.sqrt(np.maximum(discriminant, 0)) / square
         return np.asarray(total * np.hypot(level_mm, rays[2]), np.float32)
+
+    def along(self, points_mm: Floats, directions: Floats) -> Image:
+        """Line integrals through those points. Both have (x, y, z) as their first axis, and broadcast together."""
+        total = np.zeros(np.broadcast_shapes(points_mm.shape, directions.shape)[1:])
+        for part in self.parts:
+            ox, oy, oz = part.to_unit_ball(
+                *(along - center for along, center in zip(points_mm, part.center_mm, strict=True))
+            )
+            dx, dy, dz = part.to_unit_ball(*directions)
+            square, dot = dx**2 + dy**2 + dz**2, ox * dx + oy * dy + oz * dz
+            total += 2 * part.per_mm * np.sqrt(np.maximum(dot**2 - square * (ox**2 + oy**2 + oz**2 - 1), 0)) / square
+        return np.asarray(total * np.linalg.norm(directions, axis=0), np.float32)
 
     def density(self, grid: VolumeGeometry, shift_mm: tuple[float, ...] = (0, 0, 0)) -> Floats:
         z, y, x = np.ix_(*(grid.axis_mm(axis) + shift_mm[axis] for axis in range(3)))
@@ -127,4 +142,18 @@ def disks(radius_mm: float) -> Phantom:
     return Phantom((_water_rod(radius_mm), *stack))
 
 
-PHANTOMS: dict[str, Callable[[float], Phantom]] = {"shepp-logan": shepp_logan, "clock": clock, "disks": disks}
+def board(radius_mm: float) -> Phantom:
+    """A thin plate with balls of solder on both its faces, for laminography."""
+    balls = (
+        Ellipsoid((x * radius_mm, y * radius_mm, (-1) ** n * radius_mm / 16), (radius_mm / 16,) * 3, 2 * WATER_PER_MM)
+        for n, (x, y) in enumerate(itertools.product((-0.5, -0.25, 0, 0.25, 0.5), repeat=2))
+    )
+    return Phantom((Ellipsoid((0, 0, 0), (radius_mm, radius_mm, radius_mm / 32), WATER_PER_MM), *balls))
+
+
+PHANTOMS: dict[str, Callable[[float], Phantom]] = {
+    "shepp-logan": shepp_logan,
+    "clock": clock,
+    "disks": disks,
+    "board": board,
+}

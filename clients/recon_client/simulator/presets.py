@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from recon_client.simulator.motion import Motion, halting, steady, surging
+from recon_client.simulator.poses import Pose
 from recon_core.contract.errors import InputError
 from recon_core.contract.validation import quoted
 
@@ -23,6 +24,8 @@ class Preset:
     source_axis_mm: Callable[[float], float] | None = None
     """By angle in degrees, for an orbit that is not a circle."""
     table_mm: Motion | None = None
+    moved: Callable[[Pose, int], Pose] | None = None
+    """By the view's index. Views are then sent with their matrices."""
 
 
 def _scanner(
@@ -104,6 +107,35 @@ PRESETS: dict[str, Preset] = {
         _in_plane("a source on an ellipse", _scanner(600, 1000, 300, 256, 1.6), 360),
         source_axis_mm=lambda deg: 1 / math.hypot(math.cos(math.radians(deg)) / 660, math.sin(math.radians(deg)) / 540),
     ),
+    "parallel": Preset(
+        "a beamline's half turn, with pixels of 10 micrometers",
+        {
+            "scanner": {
+                "beam": "parallel",
+                "detector": {"columns": 256, "rows": 192, "pixel_u_mm": 0.01, "pixel_v_mm": 0.01},
+            },
+            "scan": {"arc_deg": 180},
+        },
+        step_deg=0.5,
+        views=360,
+        phantom_radius_mm=1,
+        phantom_at_mm=(0.12, -0.08, 0.25),
+    ),
+    "turntable": _in_plane(
+        "a turntable moved 60 mm aside", _scanner(400, 640, 176, 256, 1.6) | {"axis_offset_mm": -60}, 360
+    ),
+    "leaning": replace(
+        _in_plane("matrices whose orbit leans 8 degrees", _C_ARM, 360), moved=lambda pose, _: pose.leaning(8)
+    ),
+    "laminography": Preset(
+        "a circuit board in a beam tilted by 30 degrees",
+        {"scanner": _scanner(300, 600, 256, 256, 1.0) | {"tilt_deg": 30}, "volume": _volume(256, 64, 0.5)},
+        step_deg=1,
+        views=360,
+        phantom="board",
+        phantom_radius_mm=50,
+        phantom_at_mm=(0, 0, 0),
+    ),
     "medical": Preset(
         "a helical scanner of 16 rows, whose table stops for a turn",
         _helical(_MEDICAL, 30, 0.95, -36, "assrv"),
@@ -125,6 +157,21 @@ PRESETS: dict[str, Preset] = {
         "64 rows, with the pitch swinging from 0.3 to 1.3", 84, surging(51.2, 32, 720), "pi_plane"
     ),
     "wfbp": _stack_of_disks("64 rows at pitch 0.5", 32, steady(32, 720), "wfbp"),
+    "falling": Preset(
+        "16 rows, with the table moving toward -z",
+        _helical(_MEDICAL, -20, 0.95, 25, "auto"),
+        step_deg=0.375,
+        views=3840,
+        table_mm=steady(-20, 720),
+    ),
+    "flying_spot": Preset(
+        "16 flat rows, and a focal spot that hops along z",
+        _helical(_scanner(570, 1005, 384, 16, 1.2, pixel_v_mm=1.76), 14, 0.5, -16, "auto"),
+        step_deg=0.5,
+        views=2880,
+        table_mm=steady(14, 720),
+        moved=lambda pose, index: pose.with_focus_raised(0.58 * (-1) ** index),
+    ),
     "reference": Preset(
         "the benchmark's job: 16-bit views of 512^2 into 512^3",
         {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from recon_client.simulator.phantoms import PHANTOMS, Phantom
+from recon_client.simulator.poses import Pose
 from recon_client.simulator.presets import Preset
 from recon_client.source import Shot, Source, TableReading
 from recon_core.contract.errors import InputError
@@ -32,22 +33,28 @@ def simulated(
     if photons:
         spec["signal"] = {"kind": "intensity", "air": photons}
     air = spec.get("signal", {}).get("air")
-    nominal = ConeGeometry.of(Scanner.model_validate(spec["scanner"]))
+    nominal = ConeGeometry.of(scanner := Scanner.model_validate(spec["scanner"]))
 
     def play() -> Iterator[Shot | TableReading]:
         random = np.random.default_rng(seed) if photons else None
         readings = 0
         for index in range(preset.views):
             angle_deg = index * preset.step_deg
-            cone, fields = nominal, {"angle_deg": angle_deg % 360}
+            cone, fields = nominal, dict[str, Any](angle_deg=angle_deg % 360)
             if preset.source_axis_mm:
                 fields["source_axis_mm"] = preset.source_axis_mm(angle_deg)
                 cone = replace(cone, source_axis_mm=fields["source_axis_mm"])
             if preset.table_mm:
                 fields["time_s"] = abs(angle_deg) / 360 * _TURN_S
                 cone = replace(cone, source_z_mm=preset.table_mm(abs(angle_deg)))
-            yield Shot("view", _detected(phantom.project(cone, angle_deg), air, random), fields)
-            if preset.table_mm:
+            pose = Pose.of(cone, angle_deg, scanner.axis_offset_mm, scanner.tilt_deg)
+            if preset.moved:
+                pose = preset.moved(pose, index)
+                fields = {"matrix": pose.matrix(cone)}
+            is_upright = not (preset.moved or scanner.axis_offset_mm or scanner.tilt_deg)
+            values = phantom.project(cone, angle_deg) if is_upright else phantom.along(*pose.rays(cone))
+            yield Shot("view", _detected(values, air, random), fields)
+            if preset.table_mm and not preset.moved:
                 late_s = -_READING_S if index == preset.views - 1 else _ENCODER_DELAY_S
                 while (time_s := (readings - 0.3) * _READING_S) <= fields["time_s"] - late_s:
                     yield TableReading(time_s, preset.table_mm(time_s / _TURN_S * 360))

@@ -11,7 +11,7 @@ import numpy as np
 from recon_core.algorithms.base import Algorithm, Revision
 from recon_core.algorithms.circular.review import SourcePath, review
 from recon_core.algorithms.memory import slice_floats
-from recon_core.contract.geometry import Image, Region
+from recon_core.contract.geometry import TURN, Image, Region
 from recon_core.contract.notices import Warnings
 from recon_core.numerics.pool import parallel_map
 from recon_core.plan import Plan
@@ -22,6 +22,7 @@ from recon_core.trajectory.coverage import REPEAT_RAD
 from recon_core.view import View, ViewTriplet
 
 _PADDING_SLICES = 63  # a back end may round a column up to whole vectors
+_WHOLE_FIELD = 0.99  # any calibration shaves the rim a little
 
 
 class CircularAlgorithm(Algorithm):
@@ -29,6 +30,8 @@ class CircularAlgorithm(Algorithm):
     needs_all_rows: ClassVar[bool] = False
     serves_any_closed_orbit: ClassVar[bool] = False
     """Whether it is exact in the plane of a full turn whose radius varies."""
+    follows_any_height: ClassVar[bool] = True
+    """Whether it uses each view's own rows, and not only the planned ones."""
 
     def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
@@ -42,14 +45,15 @@ class CircularAlgorithm(Algorithm):
         self.orbit = (LooseOrbit if plan.takes_any_order else Orbit)(
             watcher,
             sense,
-            turns=plan.turns if plan.is_full_turn else 0,
+            turns=plan.turns if plan.is_full_turn or plan.is_half_turn else 0,
+            turn_rad=math.pi if plan.is_half_turn else TURN,
             sense_is_known=plan.is_second_pass,
             repeat_rad=max(repeat_rad, REPEAT_RAD),
         )
-        self._stops: list[tuple[int, float, float]] = []
+        self._stops: list[tuple[int, float, float, float]] = []
         self.field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm)
         self.backprojector = backend.cone_beam(self.field, self.distance_power, plan.detail)
-        self._planned_voxels = self.field.voxels
+        self._is_narrowed = self._is_any_height = False
         self.reach_mm = min(plan.field_radius_mm, float(plan.grid.radii_mm.max()))
         """Of what is backprojected, from the axis."""
         self._half_turns = 0.0
@@ -71,6 +75,9 @@ class CircularAlgorithm(Algorithm):
     def aligned(self, views: Sequence[View]) -> Sequence[View]:
         return views
 
+    def matched(self, triplet: ViewTriplet) -> ViewTriplet:
+        return triplet
+
     def add_remainder(self, *, is_last: bool) -> None:
         """Called under the lock after each batch, for what is not backprojected view by view."""
 
@@ -84,22 +91,21 @@ class CircularAlgorithm(Algorithm):
         return self.orbit.start_rad - (self.arc_rad if self.orbit.sense < 0 else 0)
 
     def add(self, views: Sequence[View]) -> None:
-        self._stops += [(view.index, view.angle_rad, view.cone.source_axis_mm) for view in views]
-        self._narrow_field(views)
-        self.backproject([triplet for view in self.aligned(views) if (triplet := self.orbit.add(view))])
+        if not self._stops and views[0].cone != self.plan.cone and self.follows_any_height and self.plan.cone.rows > 1:
+            self._let_views_bound_the_field()
+        self._stops += [(view.index, view.angle_rad, view.cone.source_axis_mm, view.cone.source_z_mm) for view in views]
+        aligned = self.aligned(views)
+        self._narrow_field([*views, *(new for new, old in zip(aligned, views, strict=True) if new is not old)])
+        self.backproject([triplet for view in aligned if (triplet := self.orbit.add(view))])
 
     def finish(self) -> None:
         plan, orbit = self.plan, self.orbit
-        turns = (1 if plan.is_second_pass else orbit.whole_turns) if plan.is_full_turn else 0
+        is_closed = plan.is_full_turn or plan.is_half_turn
+        turns = (1 if plan.is_second_pass else orbit.whole_turns) if is_closed else 0
         self.backproject(orbit.finish(turns=turns), is_last=True)
-        self._whole_scans = turns if plan.is_full_turn else int(orbit.turned_deg > 0.9 * abs(plan.arc_deg))
-        if (kept := self.field.voxels) < 0.5 * self._planned_voxels:
-            self.warn(
-                "field_narrowed",
-                f"With the geometry that single views gave, only {kept / self._planned_voxels:.0%} of the planned "
-                "field of view was always on the detector. The rest is 0.",
-                is_invalid=True,
-            )
+        self._whole_scans = turns if is_closed else int(orbit.turned_deg > 0.9 * abs(plan.arc_deg))
+        if self._is_narrowed:
+            self._name_lost_field()
         self._finished, self.final_slices = True, (0, self.grid.shape[0])
         self.revision += 1
 
@@ -117,11 +123,12 @@ class CircularAlgorithm(Algorithm):
         kept = [
             (*stop, fate) for stop, fate in zip(self._stops, self.orbit.fates, strict=True) if stop[0] not in left_out
         ]
-        indices, angles_rad, radii_mm, fates = (np.array(column) for column in zip(*kept, strict=True))
+        indices, angles_rad, radii_mm, heights_mm, fates = (np.array(column) for column in zip(*kept, strict=True))
         path = SourcePath(
             indices, angles_rad, radii_mm, fates, is_closed=bool(self._whole_scans), had_bad_views=bool(left_out)
         )
-        return review(self.plan, path, self.warn, serves_any_closed_orbit=self.serves_any_closed_orbit)
+        strayed_mm = 0 if self.follows_any_height else np.abs(heights_mm - self.plan.cone.source_z_mm).max()
+        return review(self.plan, path, self.warn, strayed_mm, serves_any_closed_orbit=self.serves_any_closed_orbit)
 
     def read(self, region: Region) -> Image:
         with nullcontext() if self._finished else self.lock:  # a finished volume is read by many threads at once
@@ -137,7 +144,9 @@ class CircularAlgorithm(Algorithm):
 
     def backproject(self, triplets: Sequence[ViewTriplet], *, is_last: bool = False) -> None:
         pixels = self.plan.cone.rows * self.plan.cone.columns
-        filtered = parallel_map(lambda triplet: self.filtered(self._cropped(triplet)), triplets, pixels_each=pixels)
+        filtered = parallel_map(
+            lambda triplet: self.filtered(self._cropped(self.matched(triplet))), triplets, pixels_each=pixels
+        )
         batch = self.backprojector.prepare([view for views in filtered for view in views])
         del filtered
         with self.lock:
@@ -155,9 +164,26 @@ class CircularAlgorithm(Algorithm):
             return triplet
         return ViewTriplet(*(view.cropped(below, above) for view in (triplet.before, triplet.view, triplet.after)))
 
+    def _let_views_bound_the_field(self) -> None:
+        """They may see heights that the session's own geometry does not."""
+        plan, self._is_any_height = self.plan, True
+        with self.lock:
+            self.field = FieldOfView(plan.grid, plan.cone, plan.field_radius_mm, any_height=True)
+            self.backprojector = self.backend.cone_beam(self.field, self.distance_power, plan.detail)
+
+    def _name_lost_field(self) -> None:
+        kept = self.field.share_kept(FieldOfView(self.plan.grid, self.plan.cone, self.plan.field_radius_mm))
+        if kept < _WHOLE_FIELD:
+            self.warn(
+                "field_narrowed",
+                f"With the geometry that single views gave, only {kept:.1%} of the planned field of view was always "
+                "on the detector. The rest is 0.",
+                is_invalid=kept < 0.5,
+            )
+
     def _narrow_field(self, views: Sequence[View]) -> None:
         planned = self.plan.cone
-        if not (views := [view for view in views if view.cone != planned]):
+        if not (views := [view for view in views if self._is_any_height or view.cone != planned]):
             return
         for view in views:
             overlap = view.cone.reach_mm(view.cone.short_edge_mm) / planned.reach_mm(planned.short_edge_mm)
@@ -167,6 +193,7 @@ class CircularAlgorithm(Algorithm):
                     "Some views reach less far past the axis than the session's offset_u_mm says, which leaves "
                     "rings. Give the session the largest offset that any view has.",
                 )
+        self._is_narrowed = True
         with self.lock:
             for view in views:
                 self.field.narrow(view.cone, view.angle_rad, both_edges=not self.plan.uses_long_side)

@@ -6,7 +6,7 @@ it is gathered in a coarse sinogram and backprojected on a coarse grid.
 
 from collections.abc import Sequence
 
-from recon_core.algorithms.circular.differentiated import Differentiated
+from recon_core.algorithms.circular.differentiated import DifferentiatedOnOneDetector
 from recon_core.algorithms.circular.missing_side import MissingSide, measured_share
 from recon_core.contract.geometry import TURN, Image, Region
 from recon_core.contract.notices import Warnings
@@ -18,7 +18,7 @@ from recon_core.projectors.protocols import Backend
 from recon_core.view import View, ViewTriplet
 
 
-class Displaced(Differentiated):
+class Displaced(DifferentiatedOnOneDetector):
     """w is Wang's weight. The derivative [row, column] is faded out at the short edge before it is filtered.
 
     It follows the split in `displaced_flip`, with the opposite ray at t + pi - 2 fan.

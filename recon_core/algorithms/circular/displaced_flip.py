@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recon_core.algorithms.circular.differentiated import Differentiated
+from recon_core.algorithms.circular.differentiated import DifferentiatedOnOneDetector
 from recon_core.contract.geometry import TURN, ConeGeometry, Image
 from recon_core.filtering.derivative import derivative
 from recon_core.filtering.hilbert import hilbert_along_rows
@@ -17,7 +17,7 @@ from recon_core.filtering.redundancy import missing_columns, overlap_position, r
 from recon_core.view import View, ViewTriplet
 
 
-class DisplacedFlip(Differentiated):
+class DisplacedFlip(DifferentiatedOnOneDetector):
     """With a fade p from the short edge to the axis, p g(u) is used at t, and (1 - p) g(-u) at t + pi."""
 
     def filtered(self, triplet: ViewTriplet) -> Sequence[View]:

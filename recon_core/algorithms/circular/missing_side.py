@@ -53,7 +53,7 @@ class MissingSide:
         self._extra_rows = math.ceil(max(map(abs, cone.v_edges_mm)) * growth / cone.pixel_v_mm) if cone.rows > 1 else 0
         reach_mm = float(cone.u_at(math.asin((radius_mm + margin_mm) / cone.source_axis_mm)))
         half_columns = math.ceil(min(max(reach_mm, cone.long_edge_mm), 2 * cone.long_edge_mm) / pixel_mm) + 1
-        self._cone = replace(cone, columns=2 * half_columns + 1, pixel_u_mm=pixel_mm, offset_u_mm=0.0)
+        self._cone = replace(cone, columns=2 * half_columns + 1, pixel_u_mm=pixel_mm, offset_u_mm=0.0, outline=None)
         self._tall_cone = replace(self._cone, rows=cone.rows + 2 * self._extra_rows)
         self._backprojector = backend.cone_beam(
             FieldOfView(coarse_grid, self._tall_cone, radius_mm + margin_mm), 1, None

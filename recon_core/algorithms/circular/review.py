@@ -13,10 +13,11 @@ from recon_core.contract.notices import ScanWarning, Warnings, invalid, note
 from recon_core.contract.spec import CircularScan
 from recon_core.plan import Plan
 from recon_core.trajectory.circular import Fate
-from recon_core.trajectory.coverage import Coverage, is_about_a_turn
+from recon_core.trajectory.coverage import Coverage, is_about_a_turn, is_about_half_a_turn
 from recon_core.trajectory.gaps import jitter_of
 
 _ROUND_ENOUGH = 0.02  # the source distance's spread, over its mean
+_LEVEL_ENOUGH = 0.009  # half a degree
 _EVEN_ENOUGH = 0.05
 _WASTED_SHARE = 0.1
 _WIDEST_STEP_DEG = 30
@@ -47,7 +48,10 @@ class SourcePath:
         return float(2 * np.ptp(self.radii_mm) / (self.radii_mm.max() + self.radii_mm.min()))
 
 
-def review(plan: Plan, path: SourcePath, warn: Warnings, *, serves_any_closed_orbit: bool) -> Revision | None:
+def review(
+    plan: Plan, path: SourcePath, warn: Warnings, strayed_mm: float, *, serves_any_closed_orbit: bool
+) -> Revision | None:
+    """`strayed_mm` is how far the source was from the planned plane, if the pass could not follow it there."""
     coverage = Coverage.of(path.angles_rad, -1 if path.steps_rad.sum() < 0 else 1)
     if _are_radians(plan, coverage):
         warn.add(
@@ -61,6 +65,8 @@ def review(plan: Plan, path: SourcePath, warn: Warnings, *, serves_any_closed_or
         coverage.warn_of_gaps(warn, is_turn=is_turn)
     is_round = path.radius_spread <= _ROUND_ENOUGH
     not_round = f"The source's distance varied by {path.radius_spread:.1%}, and only fdk on a full turn is exact then."
+    if strayed_mm > _LEVEL_ENOUGH * plan.cone.source_axis_mm and is_round:
+        is_round, not_round = False, f"The source was up to {strayed_mm:.3g} mm off its plane, and only fdk follows it."
     is_shaded = not (is_round or (serves_any_closed_orbit and plan.is_full_turn))
     if is_shaded:
         warn("orbit_not_circular", f"{not_round} Expect some shading.")
@@ -111,6 +117,8 @@ def _what_it_was(plan: Plan, coverage: Coverage, path: SourcePath) -> tuple[bool
     """Whether it is a full turn, and whether that or its arc is what was announced."""
     if plan.is_full_turn:
         return coverage.closes_turn, coverage.closes_turn
+    if plan.is_half_turn:
+        return coverage.closes_turn, is_about_half_a_turn(coverage.arc_deg, coverage.step_deg)
     step_deg, jitter_deg = coverage.step_deg, math.degrees(jitter_of(path.steps_rad.tolist()))
     slack_deg = 15 if plan.takes_any_order else max(step_deg / 2, 0.1, min(4 * jitter_deg, step_deg))
     is_on_plan = abs(coverage.arc_deg - abs(plan.arc_deg)) <= slack_deg
@@ -160,7 +168,7 @@ def _is_only_a_preview(plan: Plan, path: SourcePath, coverage: Coverage) -> bool
         return (
             plan.is_stand_in or not plan.is_full_turn or path.radius_spread > 1e-6 or coverage.unevenness > _EVEN_ENOUGH
         )
-    return plan.is_full_turn and (not path.is_closed or (plan.turns > 1 and path.is_leaping))
+    return (plan.is_full_turn or plan.is_half_turn) and (not path.is_closed or (plan.turns > 1 and path.is_leaping))
 
 
 def _from_first_view(coverage: Coverage) -> NDArray[np.intp]:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 
-from recon_core.algorithms.alignment import on_detector_of
 from recon_core.algorithms.base import Algorithm
 from recon_core.algorithms.helical.final_slices import FinalSlices
 from recon_core.checkpoint import Bookmark, RestartPoint, SliceProgress
@@ -36,12 +35,12 @@ class HelicalAlgorithm(Algorithm):
     def __init__(self, plan: Plan, warn: Warnings, backend: Backend) -> None:
         super().__init__(plan, warn, backend)
         first_z_mm = plan.spec.volume.start_z_mm if plan.is_open else plan.grid.first_mm[0]
-        self.slices = FinalSlices(plan.grid, plan.is_open, SliceProgress(first_z_mm, direction=int(plan.is_open)))
+        self.slices = FinalSlices(plan.grid, plan.is_open, SliceProgress(first_z_mm))
         self.helix = Helix(warn, plan.cone, plan.feed_mm)
         self._dense = DenseViews(plan.cone, plan.feed_mm)
         self._opening: list[HelixView] = []
         self._start_mm: float | None = None
-        self._farthest_mm = -math.inf
+        self._farthest_mm, self._latest_z_mm = -math.inf, 0.0
         self._recent: deque[tuple[float, Bookmark | None]] = deque()
         self._restarts: deque[tuple[float, Bookmark]] = deque()
         self._restart = Bookmark(None, {})
@@ -74,12 +73,18 @@ class HelicalAlgorithm(Algorithm):
     def finish(self) -> None:
         self._add([], is_last=True)
         progress = self.slices.progress
-        progress.direction = progress.direction or 1
+        if not progress.direction:  # the table hardly moved
+            start_mm, end_mm = self._start_mm or 0.0, self._latest_z_mm
+            self._set_direction(end_mm - start_mm if abs(end_mm - start_mm) > self.plan.cone.row_mm else 0)
+            if self._start_mm is not None:
+                self._farthest_mm = max(progress.direction * start_mm, progress.direction * end_mm)
         if not self.slices.is_open:
             self._make_until(self.plan.grid.shape[0])
         elif self._farthest_mm > -math.inf:
             published = progress.done
-            self._make_until(self.slices.count_behind(self._farthest_mm + self.plan.cone.height_mm))
+            self._make_until(
+                self.slices.count_behind(progress.direction * (self._farthest_mm + self.plan.cone.height_mm))
+            )
             if progress.uncovered and progress.uncovered[-1][1] == progress.done:
                 self.slices.progress = self.slices.progress_at(max(progress.uncovered[-1][0], published))
         self._publish()
@@ -110,7 +115,7 @@ class HelicalAlgorithm(Algorithm):
         planned = self.plan.cone
         if any(abs(view.cone.source_axis_mm / planned.source_axis_mm - 1) > 0.005 for view in views):
             self.warn("orbit_not_circular", "The source's distance varies, which a helical scan ignores. Expect blur.")
-        views = self._dense.add([on_detector_of(planned, view) for view in views], is_last=is_last)
+        views = self._dense.add(views, is_last=is_last)
         for stretch in self.helix.add(views, is_last=is_last):
             ready = self._once_step_is_known(stretch.views, stretch.ends_run)
             for view in ready:
@@ -148,14 +153,11 @@ class HelicalAlgorithm(Algorithm):
     def _follow(self, view: HelixView) -> None:
         progress, cone = self.slices.progress, self.plan.cone
         self._start_mm = view.z_mm if self._start_mm is None else self._start_mm
+        self._latest_z_mm = view.z_mm
         if not progress.direction:
-            planned = -1 if self.plan.feed_mm < 0 else 1
-            moved_mm = planned * (view.z_mm - self._start_mm)
-            if moved_mm < -2 * cone.height_mm:
-                self.warn("travel_reversed", "The table moves against the sign of feed_mm. Its real motion is used.")
-            elif moved_mm < cone.height_mm / 2:
+            if -2 <= self._planned_direction * (view.z_mm - self._start_mm) / cone.height_mm < 0.5:
                 return
-            progress.direction = planned if moved_mm > 0 else -planned
+            self._set_direction(view.z_mm - self._start_mm)
         travel_mm = progress.direction * view.z_mm
         if travel_mm < self._farthest_mm - 2 * cone.row_mm and (progress.done or self.slices.is_open):
             self.warn(
@@ -171,6 +173,15 @@ class HelicalAlgorithm(Algorithm):
             if is_new and bookmark is not None and progress.done < self.slices.limit:
                 self._restarts.append((self._farthest_mm, bookmark))
 
+    @property
+    def _planned_direction(self) -> int:
+        return -1 if self.plan.feed_mm < 0 else 1
+
+    def _set_direction(self, moved_mm: float) -> None:
+        self.slices.progress.direction = direction = -1 if (moved_mm or self._planned_direction) < 0 else 1
+        if direction != self._planned_direction:
+            self.warn("travel_reversed", "The table moves against the sign of feed_mm. Its real motion is used.")
+
     def _make_until(self, stop: int) -> None:
         while (done := self.slices.progress.done) < stop:
             made = self.make(self.slices.indices(done, min(done + self.slab_slices, stop)))
@@ -179,12 +190,12 @@ class HelicalAlgorithm(Algorithm):
                     self.slices.append(values)
 
     def _publish(self) -> None:
-        final = self.slices.indices(0, self.slices.progress.done)
+        final = self.slices.shown(0, self.slices.progress.done)
         published = self.slices.grid, (final.start, final.stop)
         self.revision += published != (self.grid, self.final_slices)
         self.grid, self.final_slices = published
         # An open volume starts and ends with the table, so its ends are short of half a turn by their nature.
-        run_in = math.ceil((self.plan.cone.height_mm + abs(self.plan.feed_mm)) / self.grid.voxel_mm[0]) + 1
+        run_in = math.ceil((self.plan.cone.height_mm + abs(self.plan.feed_mm)) / self.plan.grid.voxel_mm[0]) + 1
         if text := self.slices.describe_uncovered(run_in if self.slices.is_open else 0):
             self.warn("slices_uncovered", text, is_invalid=self.slices.has_hole)
 

@@ -22,10 +22,11 @@ class FinalSlices:
     def grid(self) -> VolumeGeometry:
         if not self.is_open:
             return self._planned
-        shape, first_mm = self._planned.shape, self._planned.first_mm
+        shape, voxel_mm, first_mm = self._planned.shape, self._planned.voxel_mm, self._planned.first_mm
         return replace(
             self._planned,
             shape=(self.progress.done, *shape[1:]),
+            voxel_mm=((self.progress.direction or 1) * voxel_mm[0], *voxel_mm[1:]),
             first_mm=(self.progress.first_z_mm or 0.0, *first_mm[1:]),
         )
 
@@ -34,9 +35,18 @@ class FinalSlices:
         return math.inf if self.is_open else self._planned.shape[0]
 
     def indices(self, first: int, stop: int) -> range:
-        """The z indices of the slices made first-th to stop-th, rising."""
-        size = self._planned.shape[0]
-        return range(size - stop, size - first) if self.progress.direction < 0 and stop else range(first, stop)
+        """The z indices of the slices made first-th to stop-th, rising with z. An open volume's may be negative."""
+        top = self._top + 1
+        return range(top - stop, top - first) if self.progress.direction < 0 and stop else range(first, stop)
+
+    def shown(self, first: int, stop: int) -> range:
+        """Their indices in the volume. An open one has them in the order in which they are made."""
+        return range(first, stop) if self.is_open else self.indices(first, stop)
+
+    @property
+    def _top(self) -> int:
+        """Where a falling table starts."""
+        return 0 if self.is_open else self._planned.shape[0] - 1
 
     def z_mm(self, index: float) -> float:
         return (self.progress.first_z_mm or 0.0) + index * self._planned.voxel_mm[0]
@@ -49,12 +59,15 @@ class FinalSlices:
         done = self.progress.done if done is None else done
         if done >= self.limit:
             return math.inf, -math.inf
-        low, high = (0, self.limit - 1 - done) if self.progress.direction < 0 else (done, self.limit - 1)
+        if self.is_open and not self.progress.direction:
+            return -math.inf, math.inf
+        falling = self._top + 1 - self.limit, self._top - done
+        low, high = falling if self.progress.direction < 0 else (done, self.limit - 1)
         return self.z_mm(low), self.z_mm(high)
 
     def count_behind(self, z_mm: float) -> int:
         """How many slices lie behind `z_mm`, in the table's direction."""
-        index = self.index_at(z_mm) if self.progress.direction > 0 else self.limit - 1 - self.index_at(z_mm)
+        index = self.index_at(z_mm) if self.progress.direction > 0 else self._top - self.index_at(z_mm)
         count = int(min(max(math.ceil(index), 0), self.limit))
         if count - self.progress.done > _LONGEST_LEAP:
             raise InputError(
@@ -68,7 +81,7 @@ class FinalSlices:
         """None for a slice that the scan did not cover."""
         progress = self.progress
         if values is not None:
-            self._values[self.indices(progress.done, progress.done + 1)[0]] = values
+            self._values[self.shown(progress.done, progress.done + 1)[0]] = values
         elif progress.uncovered and progress.uncovered[-1][1] == progress.done:
             progress.uncovered[-1] = progress.uncovered[-1][0], progress.done + 1
         else:
@@ -97,7 +110,7 @@ class FinalSlices:
         """Empty if there are none, but for up to `run_in` at each end."""
         if not self.has_hole and all(stop - first <= run_in for first, stop in self.progress.uncovered):
             return ""
-        ranges = sorted((self.indices(*span) for span in self.progress.uncovered), key=lambda span: span.start)
+        ranges = sorted((self.shown(*span) for span in self.progress.uncovered), key=lambda span: span.start)
         named = [f"{span[0]} to {span[-1]}" if len(span) > 1 else f"{span[0]}" for span in ranges[:_RANGES_NAMED]]
         more = f" and {len(ranges) - _RANGES_NAMED} more ranges" if ranges[_RANGES_NAMED:] else ""
         return f"The scan did not cover {sum(map(len, ranges))} slice(s), which are 0: {', '.join(named)}{more}."

@@ -22,12 +22,13 @@ class LevelCheck(Correction):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._seen = 0
+        cone, self._seen = setting.cone, 0
+        self._long_side = -1 if cone.offset_u_mm < setting.spec.scanner.axis_offset_mm / cone.to_axis else 1
         self._findings: deque[ScanWarning | None] = deque(maxlen=_AGREEING_LOOKS)
 
     def apply(self, view: View, exposure: Exposure) -> View:
         if (self._seen % _EVERY_NTH_VIEW == 0 or self._seen < _AGREEING_LOOKS) and "bytes_swapped" not in self.warn:
-            profile = view.values[:: len(view.values) // 32 + 1].mean(axis=0)[:: self.setting.cone.long_side]
+            profile = view.values[:: len(view.values) // 32 + 1].mean(axis=0)[:: self._long_side]
             self._findings.append(finding := self._finding(profile, exposure))
             agreeing = sum(bool(each and finding and each.code == finding.code) for each in self._findings)
             # An object may leave the field in only a few views.

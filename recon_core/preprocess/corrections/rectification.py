@@ -1,4 +1,4 @@
-"""Resamples a rolled or a matrix-calibrated view onto an upright detector, cut to the part that was measured."""
+"""Resamples a view onto an upright detector that faces the axis, which is all that the algorithms know."""
 
 import math
 import threading
@@ -7,22 +7,36 @@ from dataclasses import replace
 import numpy as np
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import ConeGeometry, Floats, Image, source_of
-from recon_core.numerics.interpolation import sampled
+from recon_core.contract.geometry import TURN, WIDEST_FAN_DEG, ConeGeometry, Image, centers
+from recon_core.numerics.interpolation import warped
 from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.preprocess.placement import Placement
 from recon_core.view import View
 
 _SLACK_PIXELS = 0.75  # half a pixel past its center is still the pixel
+_SAME_ZOOM = 0.03
 
 
 class Rectification(Correction):
+    """A shifted axis, a tilt and a matrix all place a flat detector in space. A roll alone needs less."""
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._misplaced, self._counting = 0, threading.Lock()
+        self._scanner, self._misplaced, self._counting = self.spec.scanner, 0, threading.Lock()
+        # A cylinder about the source, or a detector in parallel rays, faces a shifted axis as it is.
+        is_turned = self._scanner.axis_offset_mm and not (setting.cone.curved or setting.cone.parallel)
+        self._is_placed = bool(self._scanner.tilt_deg or is_turned)
+        self._planned = self._upright(setting.cone, self._scanner.detector.assumed_roll_deg)
 
     def detector(self) -> ConeGeometry:
-        if cone := _unrolled_cone(self.setting.cone, self.spec.scanner.detector.assumed_roll_deg):
-            return cone
+        if self._planned:
+            return self._planned
+        if self._is_placed:
+            raise InputError(
+                "invalid_spec",
+                f"scanner: with this tilt_deg and axis_offset_mm, some rays are over {WIDEST_FAN_DEG} degrees from the "
+                "level one to the axis, or close to that",
+            )
         raise InputError(
             "invalid_spec", "scanner.detector.roll_deg: rolled that far, no level row crosses the detector"
         )
@@ -30,28 +44,80 @@ class Rectification(Correction):
     def apply(self, view: View, exposure: Exposure) -> View | None:
         header = exposure.header
         if header.matrix:
-            rectified = _rectify_matrix(view.values, np.array(header.matrix), self.setting.cone)
+            rectified = self._by_matrix(view, exposure)
         else:
-            roll_deg = self.spec.scanner.detector.assumed_roll_deg if header.roll_deg is None else header.roll_deg
-            rectified = _rectify_roll(view, roll_deg) if roll_deg else view
+            roll_deg = self._scanner.detector.assumed_roll_deg if header.roll_deg is None else header.roll_deg
+            rectified = self._by_gantry(view, roll_deg)
         if rectified is None:
             with self._counting:
                 self._misplaced += 1
                 self.warn(
                     "views_misplaced",
                     f"The matrix or roll_deg of {self._misplaced} view(s) puts the detector far from where the session "
-                    "says it is, and they were left out. A matrix maps (x, y, z, 1) to (column, row, 1).",
+                    f"says it is, or its rays over {WIDEST_FAN_DEG} degrees from level, and they were left out. A "
+                    "matrix maps (x, y, z, 1) to (column, row, 1).",
                 )
-        return rectified and replace(rectified, index=view.index)
+        return rectified
+
+    def _placement(self, cone: ConeGeometry, roll_deg: float) -> Placement:
+        return Placement.of_gantry(cone, self._scanner.axis_offset_mm, self._scanner.tilt_deg, roll_deg)
+
+    def _upright(self, cone: ConeGeometry, roll_deg: float) -> ConeGeometry | None:
+        if not self._is_placed:
+            unrolled = _unrolled_cone(cone, roll_deg) if roll_deg else cone
+            return unrolled and _facing(unrolled, self._scanner.axis_offset_mm)
+        placement = self._placement(cone, roll_deg)
+        like = replace(cone, source_detector_mm=placement.radius_mm / cone.to_axis)
+        upright = placement.upright(like, in_steps=False) if placement.faces_the_axis else None
+        # A helical method trusts all its rows, so it gets none that are mostly repeated ones.
+        return upright and (replace(upright, rows=cone.rows) if self.spec.scan.kind == "helical" else upright)
+
+    def _by_gantry(self, view: View, roll_deg: float) -> View | None:
+        cone, offset_mm = view.cone, self._scanner.axis_offset_mm
+        if not (self._is_placed or roll_deg or offset_mm):
+            return view
+        is_usual = cone is self.setting.cone and roll_deg == self._scanner.detector.assumed_roll_deg
+        if not (target := self._planned if is_usual else self._upright(cone, roll_deg)):
+            return None
+        if self._is_placed:
+            placement = self._placement(cone, roll_deg)
+            values, turned_rad = placement.resampled(view.values, target), placement.angle_rad
+        else:
+            values = _unrolled(view, roll_deg, target.rows, target.columns) if roll_deg else view.values
+            turned_rad = -math.atan2(offset_mm, cone.source_axis_mm)
+        return replace(view, values=values, cone=target, angle_rad=(view.angle_rad + turned_rad) % TURN)
+
+    def _by_matrix(self, view: View, exposure: Exposure) -> View | None:
+        planned, placement = self.detector(), Placement.of_matrix(np.array(exposure.header.matrix), view.values.shape)
+        if not placement.faces_the_axis:
+            return None
+        has_own_rows = self.spec.scan.kind == "circular" and planned.rows > 1
+        like = _following(planned, placement, exposure.orbit_gradient) if has_own_rows else planned
+        cone = placement.upright(like, in_steps=True)
+        if not cone or abs(cone.offset_u_mm - planned.offset_u_mm) > (planned.columns - 4) * planned.pixel_u_mm:
+            return None
+        if not has_own_rows and abs(cone.offset_v_mm - planned.offset_v_mm) > (planned.rows + 1) * planned.pixel_v_mm:
+            return None
+        cone = replace(cone, offset_v_mm=planned.offset_v_mm) if planned.rows == 1 else cone
+        return replace(view, values=placement.resampled(view.values, cone), cone=cone, angle_rad=placement.angle_rad)
 
 
-def _cut(cone: ConeGeometry, rows: slice, columns: slice) -> ConeGeometry:
-    u_mm, v_mm = cone.u_mm[columns], cone.v_mm[rows]
-    if (len(v_mm), len(u_mm)) == (cone.rows, cone.columns):
+def _following(planned: ConeGeometry, placement: Placement, gradient: tuple[float, float] | None) -> ConeGeometry:
+    """With rows along the orbit, as the filter has to be, at a distance where its pixels are about the real ones."""
+    cos, sin = math.cos(placement.angle_rad), math.sin(placement.angle_rad)
+    slope = gradient[1] * cos - gradient[0] * sin if gradient else placement.own_row_slope
+    is_level = planned.curved or abs(slope) * planned.long_edge_mm < planned.pixel_v_mm / 2 or abs(slope) > 4
+    zoom = math.cos(placement.elevation_rad) * math.hypot(1, planned.offset_v_mm / planned.source_detector_mm)
+    distance_mm = planned.source_detector_mm * (1 if abs(zoom - 1) < _SAME_ZOOM or planned.curved else zoom)
+    return replace(planned, source_detector_mm=distance_mm, row_slope=0.0 if is_level else slope)
+
+
+def _facing(cone: ConeGeometry, axis_offset_mm: float) -> ConeGeometry:
+    if not axis_offset_mm:
         return cone
-    return replace(
-        cone, rows=len(v_mm), columns=len(u_mm), offset_u_mm=float(u_mm.mean()), offset_v_mm=float(v_mm.mean())
-    )
+    shift_mm = cone.source_detector_mm * math.atan2(axis_offset_mm, cone.source_axis_mm)
+    radius_mm = math.hypot(cone.source_axis_mm, axis_offset_mm)
+    return replace(cone, source_axis_mm=radius_mm, offset_u_mm=cone.offset_u_mm - shift_mm)
 
 
 def _unrolled_cone(cone: ConeGeometry, roll_deg: float) -> ConeGeometry | None:
@@ -66,36 +132,13 @@ def _unrolled_cone(cone: ConeGeometry, roll_deg: float) -> ConeGeometry | None:
     return replace(cone, rows=cone.rows - 2 * rows, columns=cone.columns - 2 * columns)
 
 
-def _rectify_roll(view: View, roll_deg: float) -> View | None:
+def _unrolled(view: View, roll_deg: float, rows: int, columns: int) -> Image:
     """An upright pixel at (u, v) from the center reads the frame at (u cos + v sin, v cos - u sin) of the roll."""
-    cone, target = view.cone, _unrolled_cone(view.cone, roll_deg)
-    if target is None:
-        return None
-    cos, sin = math.cos(math.radians(roll_deg)), math.sin(math.radians(roll_deg))
-    u_mm, v_mm = target.u_mm - cone.offset_u_mm, target.v_mm[:, None] - cone.offset_v_mm
-    rows = (v_mm * cos - u_mm * sin) / cone.pixel_v_mm + (cone.rows - 1) / 2
-    columns = (u_mm * cos + v_mm * sin) / cone.pixel_u_mm + (cone.columns - 1) / 2
-    return replace(view, values=sampled(view.values, rows, columns), cone=target)
-
-
-def _rectify_matrix(values: Image, matrix: Floats, planned: ConeGeometry) -> View | None:
-    """The view that the planned detector would have seen from the matrix's source. None if they barely overlap."""
-    x_mm, y_mm, z_mm = source_of(matrix)
-    angle_rad = math.atan2(y_mm, x_mm)
-    cone = replace(planned, source_axis_mm=math.hypot(x_mm, y_mm), source_z_mm=z_mm)
-    fan_rad = cone.fan_rad(cone.u_mm)
-    level_mm = cone.source_detector_mm / (1 if cone.curved else np.cos(fan_rad))
-    rays = -level_mm * np.cos(angle_rad - fan_rad), -level_mm * np.sin(angle_rad - fan_rad), cone.v_mm[:, None]
-    across, up, depth = (
-        row[0] * rays[0] + row[1] * rays[1] + row[2] * rays[2] for row in matrix / np.abs(matrix[2, :3]).max()
-    )
-    with np.errstate(all="ignore"):
-        rows, columns = up / depth, across / depth
-    rows_seen = np.abs(rows - (cone.rows - 1) / 2) <= (cone.rows - 1) / 2 + _SLACK_PIXELS
-    columns_seen = np.abs(columns - (cone.columns - 1) / 2) <= (cone.columns - 1) / 2 + _SLACK_PIXELS
-    kept_rows = np.flatnonzero((rows_seen | ~columns_seen).all(axis=1) & columns_seen.any(axis=1))
-    kept_columns = np.flatnonzero(columns_seen[kept_rows].all(axis=0))
-    if len(kept_rows) < min(cone.rows, 2) or len(kept_columns) < 4:
-        return None
-    part = slice(kept_rows[0], kept_rows[-1] + 1), slice(kept_columns[0], kept_columns[-1] + 1)
-    return View(sampled(values, rows[part], columns[part]), _cut(cone, *part), angle_rad)
+    cone, cos, sin = view.cone, math.cos(math.radians(roll_deg)), math.sin(math.radians(roll_deg))
+    u_mm, v_mm = centers(columns, cone.pixel_u_mm), -(rows - 1) / 2 * cone.pixel_v_mm
+    first_row = [
+        (u_mm * cos + v_mm * sin) / cone.pixel_u_mm + (cone.columns - 1) / 2,
+        (v_mm * cos - u_mm * sin) / cone.pixel_v_mm + (cone.rows - 1) / 2,
+        np.ones(columns),
+    ]
+    return warped(view.values, np.array(first_row), np.array([sin * cone.pixel_v_mm / cone.pixel_u_mm, cos, 0]), rows)

@@ -86,7 +86,8 @@ class DirectConeBeam:
     def _is_symmetric(self, cone: ConeGeometry) -> bool:
         grid = self.grid
         off_center = (cone.source_z_mm - grid.first_mm[0]) / grid.voxel_mm[0] - (grid.shape[0] - 1) / 2
-        return not self._is_fan and abs(off_center) < 1e-9 and abs(cone.offset_v_mm) < 1e-9 * cone.pixel_v_mm
+        is_level = abs(cone.offset_v_mm) < 1e-9 * cone.pixel_v_mm and not cone.row_slope
+        return not self._is_fan and abs(off_center) < 1e-9 and is_level and not cone.outline
 
     def _slice_offsets(self) -> NDArray[np.uint64]:
         """Where in a column of the accumulator each slice is."""
@@ -122,6 +123,8 @@ class DirectConeBeam:
         pairs_per_mm = 1 / (2 * cone.pixel_v_mm * cone.to_axis)
         first_mm = grid.first_mm[0] + self.accumulator.fold * grid.voxel_mm[0]
         params[locating.PAIR_SCALE] = (first_mm - cone.source_z_mm) * pairs_per_mm
-        params[locating.PAIR_AT_CENTER] = (ROWS_BELOW - first_row - cone.v_mm[0] / cone.pixel_v_mm) / 2
+        level = (ROWS_BELOW - first_row - cone.v_edges_mm[0] / cone.pixel_v_mm - 0.5) / 2
+        params[locating.PAIR_AT_CENTER] = level + params[locating.PAIR_SCALE]
+        params[locating.PAIR_SHEAR] = -cone.row_slope * cone.source_detector_mm / (2 * cone.pixel_v_mm)
         params[locating.PAIR_STEP] = grid.voxel_mm[0] * pairs_per_mm
         return params

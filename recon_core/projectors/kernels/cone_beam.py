@@ -19,7 +19,6 @@ from recon_core.projectors.kernels.locating import (
     EVEN,
     FIRST,
     LEFT,
-    NEARNESS,
     PAIR,
     RIGHT,
     STEP,
@@ -30,6 +29,7 @@ from recon_core.projectors.kernels.locating import (
     Z_RUNS_SIZE,
     Tiles,
     locate,
+    pair_and_step,
     pair_params,
 )
 from recon_core.projectors.kernels.packed_views import GUARD, ONE_WINDOW, TWO_WINDOWS, PackedViews, interpolated
@@ -54,14 +54,14 @@ def _plan_runs(
     fov_z_range: Ints, tile: int, fold: int, view_params: Image, index: int, pairs: int, z_runs: Ints, weights: Image
 ) -> Any:
     """A run that would leave the view is made empty. Returns how many need two windows, and how many more."""
-    scale, at_center, unit_step = pair_params(view_params, index)
+    params = pair_params(view_params, index)
     last_pair, wide, huge = _f32(pairs - 1), np.int32(0), np.int32(0)
     for n in range(TILE):
         first, stop = (
             np.int32(max(np.int32(fov_z_range[tile, 0, n] - fold), np.int32(0))),
             np.int32(fov_z_range[tile, 1, n] - fold),
         )
-        pair, step = weights[NEARNESS + n] * scale + at_center, weights[NEARNESS + n] * unit_step
+        pair, step = pair_and_step(weights, n, params)
         is_inside = (step > 0) & (pair + _f32(first) * step >= 0) & (pair + (_f32(stop) - _f32(1)) * step <= last_pair)
         is_kept = is_inside & (first < stop)
         z_runs[STOP + n] = stop if is_kept else 0

@@ -12,10 +12,11 @@ TILE_SIDE = 8
 TILE = TILE_SIDE * TILE_SIDE
 
 # One row of these numbers places one view. Lengths are in units of the source's distance from the axis.
-PARAMS_SIZE = 7
-COS, SIN, COLUMN_SCALE, COLUMN_AT_CENTER, PAIR_SCALE, PAIR_AT_CENTER, PAIR_STEP = range(PARAMS_SIZE)
-# Offsets into `weights`: the weights of the two detector columns, and one over the distance from the source.
-LEFT, RIGHT, NEARNESS, WEIGHTS_SIZE = (n * TILE for n in range(4))
+PARAMS_SIZE = 8
+COS, SIN, COLUMN_SCALE, COLUMN_AT_CENTER, PAIR_SCALE, PAIR_AT_CENTER, PAIR_STEP, PAIR_SHEAR = range(PARAMS_SIZE)
+# Offsets into `weights`: the weights of the two detector columns, how much more a voxel is magnified than the axis,
+# and its ray's tangent. The magnification itself would round to 1 for a far source.
+LEFT, RIGHT, EXCESS, ACROSS, WEIGHTS_SIZE = (n * TILE for n in range(5))
 # Cone-beam kernels put more after those: the first voxel's row, and the step to the next.
 PAIR, STEP, CONE_WEIGHTS_SIZE = (WEIGHTS_SIZE + n * TILE for n in range(3))
 # Offsets into their `z_runs`: each column's first and last-plus-one voxel, and where its detector column starts.
@@ -46,24 +47,26 @@ def _locate(
     held = last * _f32(1 - 2**-23)
     for n in range(TILE):
         x, y = x_mm[tile, n], y_mm[tile, n]
-        depth, side = _f32(1) - x * cos - y * sin, y * cos - x * sin
+        toward, side = x * cos + y * sin, y * cos - x * sin
+        depth = _f32(1) - toward
         if curved:
             distance = np.sqrt(depth * depth + side * side)
             both = _f32(1) / (distance * (depth + distance))  # one division serves two
-            nearness, across = both * (depth + distance), side * distance * both
+            excess, across = both * (depth + distance) - _f32(1), side * distance * both
         else:
             nearness = _f32(1) / depth
-            across = side * nearness
-        weights[NEARNESS + n], weights[LEFT + n] = nearness if depth > _f32(1e-6) else _f32(0), across
+            excess, across = toward * nearness, side * nearness
+        weights[EXCESS + n], weights[ACROSS + n] = excess if depth > _f32(1e-6) else _f32(-1), across
     for n in range(TILE):
-        nearness, across = weights[NEARNESS + n], weights[LEFT + n]
+        excess, across = weights[EXCESS + n], weights[ACROSS + n]
         column = (_f32(2) * _atan(across) if curved else across) * scale + at_center
         seen = (column >= _f32(-slack)) & (column < last + _f32(slack))
-        column, nearness = (min(max(column, _f32(0)), held), nearness) if seen else (_f32(0), _f32(0))
+        column, excess = (min(max(column, _f32(0)), held), excess) if seen else (_f32(0), _f32(-1))
+        nearness = _f32(1) + excess
         weight = nearness * nearness if squared else nearness
         column_index[n] = np.int32(column)
         right = (column - np.floor(column)) * weight
-        weights[LEFT + n], weights[RIGHT + n], weights[NEARNESS + n] = weight - right, right, nearness
+        weights[LEFT + n], weights[RIGHT + n], weights[EXCESS + n] = weight - right, right, excess
 
 
 @inlined
@@ -73,7 +76,7 @@ def locate(
 ) -> None:  # fmt: skip
     """`column_index` gets each left detector column.
 
-    Up to `slack` columns past an edge read the edge. What misses by more gets column 0, and 0 for all in `weights`.
+    Up to `slack` columns past an edge read the edge. What misses by more gets column 0, and no weight or magnification.
     """
     if curved:  # with a constant for `curved`, each call becomes a loop without branches
         _locate(x_mm, y_mm, tile, view_params, index, True, squared, columns, slack, column_index, weights)
@@ -83,7 +86,15 @@ def locate(
 
 @inlined
 def pair_params(view_params: Image, index: int) -> Any:
-    return view_params[index, PAIR_SCALE], view_params[index, PAIR_AT_CENTER], view_params[index, PAIR_STEP]
+    row = view_params[index]
+    return row[PAIR_SCALE], row[PAIR_AT_CENTER], row[PAIR_STEP], row[PAIR_SHEAR]
+
+
+@inlined
+def pair_and_step(weights: Image, n: int, params: Any) -> tuple[Any, Any]:
+    """The row of a column's first voxel, and the step to the next, which is 0 if the column misses the view."""
+    excess = weights[EXCESS + n]
+    return excess * params[0] + params[1] + weights[ACROSS + n] * params[3], (_f32(1) + excess) * params[2]
 
 
 class Tiles(NamedTuple):

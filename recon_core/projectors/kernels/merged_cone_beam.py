@@ -16,7 +16,6 @@ from recon_core.projectors.kernels.locating import (
     EVEN,
     FIRST,
     LEFT,
-    NEARNESS,
     PAIR,
     RIGHT,
     STEP,
@@ -25,6 +24,7 @@ from recon_core.projectors.kernels.locating import (
     TILE_SIDE,
     Z_RUNS_SIZE,
     locate,
+    pair_and_step,
     pair_params,
 )
 from recon_core.projectors.kernels.merging import (
@@ -62,10 +62,10 @@ def _clip_runs(
     view_params: Image, index: int, pairs: int, margin: int, low: int, high: int, runs: Ints, found: Image
 ) -> Any:
     """Each column's part of `low` to `high` that lies on the view. Returns whether any needs two windows."""
-    scale, at_center, unit_step = pair_params(view_params, index)
-    scale, wide = scale - _f32(margin) * unit_step, np.int32(0)
+    params, wide = pair_params(view_params, index), np.int32(0)
     for n in range(TILE):
-        pair, step = found[NEARNESS + n] * scale + at_center, found[NEARNESS + n] * unit_step
+        pair, step = pair_and_step(found, n, params)
+        pair -= _f32(margin) * step
         per_pair = _f32(1) / max(step, _f32(1e-9))
         first = min(max(np.ceil(-pair * per_pair), _f32(low)), _f32(high))
         stop = max(min(np.floor((_f32(pairs - 1) - pair) * per_pair) + _f32(1), _f32(high)), _f32(low))

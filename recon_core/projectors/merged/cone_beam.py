@@ -1,7 +1,7 @@
 """Circular scans by merging."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from recon_core.contract.geometry import ConeGeometry, Floats, Image, Region
+from recon_core.contract.geometry import ConeGeometry, Image, Region
 from recon_core.numerics.vector import LANES
 from recon_core.plan import Detail
 from recon_core.projectors.direct.cone_beam import DirectConeBeam, by_size, size_of
@@ -18,9 +18,9 @@ from recon_core.projectors.field_of_view import FieldOfView
 from recon_core.projectors.kernels.locating import TILE
 from recon_core.projectors.kernels.merged_cone_beam import RUNS_AT_ONCE, Planes, merge_cones
 from recon_core.projectors.kernels.merged_fan import merge_fans
-from recon_core.projectors.kernels.merging import ACROSS_X, ACROSS_Y, Runs
+from recon_core.projectors.kernels.merging import ACROSS_X, ACROSS_Y, Bounds, Runs
 from recon_core.projectors.kernels.packed_views import TWO_WINDOWS, PackedViews
-from recon_core.projectors.merged.schedule import COARSEST_VOXEL, FEWEST_VIEWS, Schedule, can_merge
+from recon_core.projectors.merged.schedule import COARSEST_VOXEL, FEWEST_VIEWS, RunSource, Schedule, can_merge
 from recon_core.projectors.protocols import ConeBackprojector
 from recon_core.view import View
 
@@ -109,22 +109,25 @@ class MergedConeBeam:
         views = [view for group in groups for view in group]
         sources_mm = np.array([view.source_mm for view in views])
 
-        def source_of(first: int, stop: int, middle_rad: float, width_rad: float) -> tuple[Floats, float] | None:
+        def source_of(first: int, stop: int, middle_rad: float, width_rad: float) -> RunSource | None:
             if stop - first < FEWEST_VIEWS:
                 return None
             mean_mm = sources_mm[first:stop].mean(axis=0)
-            return mean_mm, float(np.linalg.norm(sources_mm[first:stop] - mean_mm, axis=1).max())
+            spread_mm = float(np.linalg.norm(sources_mm[first:stop] - mean_mm, axis=1).max())
+            return mean_mm, spread_mm, self._bounds({view.cone for view in views[first:stop]})
 
-        # Nearer than this, a voxel spans more rows than a vector can read.
-        rows_mm = min(view.cone.pixel_v_mm / view.cone.source_detector_mm for view in views)
-        nearest_mm = 1.2 * self._field.grid.voxel_mm[0] / (2 * TWO_WINDOWS * rows_mm)
-        bounds, cone = self._schedule.bounds, self._field.cone
-        if cone.rows > 1:
-            bounds = bounds._replace(depth_mm=self._depth_mm(cone, self._margin), nearest_mm=nearest_mm)
         ranges = pairwise(accumulate(map(len, groups), initial=0))
-        return self._direct.packed(views), self._schedule.runs(
-            [view.angle_rad for view in views], ranges, source_of, bounds
-        )
+        return self._direct.packed(views), self._schedule.runs([view.angle_rad for view in views], ranges, source_of)
+
+    def _bounds(self, cones: Collection[ConeGeometry]) -> Bounds:
+        planned, grid = self._field.cone, self._field.grid
+        if planned.rows == 1:
+            return self._schedule.bounds
+        # Nearer than this, a voxel spans more rows than a vector can read.
+        rows_mm = min(cone.pixel_v_mm / cone.source_detector_mm for cone in cones)
+        nearest_mm = 1.2 * grid.voxel_mm[0] / (2 * TWO_WINDOWS * rows_mm)
+        depth_mm = min(self._depth_mm(cone, self._margin) for cone in (planned, *cones))
+        return self._schedule.bounds._replace(depth_mm=depth_mm, nearest_mm=nearest_mm)
 
     def _depth_mm(self, cone: ConeGeometry, margin: int) -> float:
         """How far the steepest ray may go before it has climbed too much."""
@@ -132,7 +135,7 @@ class MergedConeBeam:
         climb_mm = (
             _MOST_CLIMB[margin] * slice_mm if slice_mm <= COARSEST_VOXEL * along_mm else _HARMLESS_CLIMB * along_mm
         )
-        return climb_mm * cone.source_detector_mm / max(map(abs, cone.v_edges_mm))
+        return climb_mm / cone.steepness
 
     def _add(self, packed: PackedViews, runs: Runs) -> None:
         if not ((runs.ways == ACROSS_X) | (runs.ways == ACROSS_Y)).any():

@@ -6,12 +6,12 @@ from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 
-from recon_core.contract.geometry import ConeGeometry, Floats, Image, VolumeGeometry
+from recon_core.contract.geometry import ConeGeometry, Image, VolumeGeometry
 from recon_core.plan import Detail
 from recon_core.projectors.direct.planes import DirectPlanes
 from recon_core.projectors.kernels.fan_planes import backproject_planes, merge_planes
 from recon_core.projectors.kernels.packed_views import PackedViews
-from recon_core.projectors.merged.schedule import FEWEST_VIEWS, Schedule, can_merge
+from recon_core.projectors.merged.schedule import FEWEST_VIEWS, RunSource, Schedule, can_merge
 
 
 class MergedPlanes(DirectPlanes):
@@ -27,13 +27,14 @@ class MergedPlanes(DirectPlanes):
             return super()._add(totals, packed, angles_rad)
         radius_mm, step_rad = self._cone.source_axis_mm, float(np.median(np.abs(np.diff(angles_rad))))
 
-        def source_of(first: int, stop: int, middle_rad: float, width_rad: float) -> tuple[Floats, float] | None:
+        def source_of(first: int, stop: int, middle_rad: float, width_rad: float) -> RunSource | None:
             # The bin's own, since which views are here depends on the planes that happen to be in the group.
             source_mm = np.array([radius_mm * math.cos(middle_rad), radius_mm * math.sin(middle_rad), 0])
-            return (source_mm, radius_mm * width_rad / 2) if width_rad > (FEWEST_VIEWS - 0.1) * step_rad else None
+            is_dense = width_rad > (FEWEST_VIEWS - 0.1) * step_rad
+            return (source_mm, radius_mm * width_rad / 2, schedule.bounds) if is_dense else None
 
         counts = [len(list(views)) for _, views in groupby(angles_rad, schedule.bin_of)]
-        runs = schedule.runs(angles_rad, pairwise(accumulate(counts, initial=0)), source_of, schedule.bounds)
+        runs = schedule.runs(angles_rad, pairwise(accumulate(counts, initial=0)), source_of)
         schedule.carry_out(
             runs,
             lambda block, chosen: merge_planes(totals, schedule.blocks, block, packed, runs, chosen),

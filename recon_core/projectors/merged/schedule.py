@@ -24,9 +24,10 @@ COARSEST_VOXEL = 1.3
 FEWEST_VIEWS = 3
 _PHASE = 0.318  # keeps the edges of the bins off the round angles that scanners favor
 
-Source: TypeAlias = Callable[[int, int, float, float], tuple[Floats, float] | None]
-"""Takes a run's first and stop view, and its bin's middle and width. Gives its source (x, y, z) and how far its views
-lie from that, or None if it is too sparse to merge."""
+RunSource: TypeAlias = tuple[Floats, float, Bounds]
+Source: TypeAlias = Callable[[int, int, float, float], RunSource | None]
+"""Takes a run's first and stop view, and its bin's middle and width. Gives its source (x, y, z), how far its views
+lie from that, and its bounds; or None if it is too sparse to merge."""
 
 
 def can_merge(grid: VolumeGeometry, detail: Detail | None) -> bool:
@@ -64,9 +65,7 @@ class Schedule:
         tiles = self.blocks.tile_at[y : y + BLOCK_TILES, x : x + BLOCK_TILES].ravel()
         return np.array(tiles[tiles >= 0], np.int32)
 
-    def runs(
-        self, angles_rad: Sequence[float], groups: Iterable[tuple[int, int]], source_of: Source, bounds: Bounds
-    ) -> Runs:
+    def runs(self, angles_rad: Sequence[float], groups: Iterable[tuple[int, int]], source_of: Source) -> Runs:
         """Each group is a range of views in one bin. A block takes it whole, or in halves, or else view by view."""
         found: list[tuple[tuple[int, int], Floats, NDArray[np.int8]]] = []
 
@@ -75,10 +74,10 @@ class Schedule:
             middle_rad = (self.bin_of(angles_rad[first], level) + 0.5) * width_rad - _PHASE * self.run_rad
             if not (source := source_of(first, stop, middle_rad, width_rad)):
                 return found.append(((first, stop), np.zeros(3), np.where(waiting, ways, SKIPPED)))
-            choose_ways(self.blocks, *source, bounds, ways)
+            choose_ways(self.blocks, *source, ways)
             halved = waiting & (ways == DIRECT) & (level < 4)
             if halved.any():  # narrower runs help only where it is their angle that breaks the bound
-                choose_ways(self.blocks, source[0], 0.0, bounds, unspread := np.empty_like(ways))
+                choose_ways(self.blocks, source[0], 0.0, source[2], unspread := np.empty_like(ways))
                 halved &= unspread != DIRECT
             found.append(((first, stop), source[0], np.where(waiting & ~halved, ways, SKIPPED)))
             for _, half in groupby(

@@ -134,6 +134,7 @@ class Session:
             algorithm=self.reconstruction.report.algorithm,
             warnings=self.warnings,
             error=self.error,
+            z_direction=-1 if self.reconstruction.grid.voxel_mm[0] < 0 else 1,
             spec=self.reconstruction.spec,
         )
 

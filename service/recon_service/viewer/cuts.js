@@ -23,11 +23,11 @@ export function axisCut(view, title, normal, across, upward) {
   return {
     title, color: AXIS_COLORS[normal], axes: [across, upward], controls: [control.node],
     right: unit(across), up: unit(upward),
-    step: (slices) => moveTo(view.index(normal) + slices),
+    step: (slices) => moveTo(view.index(normal) + slices * Math.sign(view.step[normal])),
     request: () => ({
       query: `axis=${"xyz"[normal]}&index=${view.index(normal)}`,
       corner: [across, upward].map((axis) => view.position(axis, -0.5)),
-      pixel: [view.voxel[across], view.voxel[upward]],
+      pixel: [view.step[across], view.step[upward]],
     }),
   };
 }

@@ -11,7 +11,7 @@ export function boxBetween(view, axes, from, to) {
   const depth = axes.reduce((sum, axis) => sum + Math.abs(to[axis] - from[axis]), 0) / 2;
   return [-1, 1].map((side) => from.map((mm, n) => {
     const edge = axes.includes(n) ? (side < 0 ? Math.min : Math.max)(mm, to[n]) : mm + (side * depth) / 2;
-    return clamp(edge, view.position(n, -0.5), view.position(n, view.size[n] - 0.5));
+    return view.within(n, edge, 0.5);
   }));
 }
 

@@ -20,6 +20,7 @@ export class View extends EventTarget {
     this.status = status;
     this.size = [size.x, size.y, isOpen ? status.final_slices[1] : size.z];
     this.voxel = [voxel_mm.x, voxel_mm.y, voxel_mm.z];
+    this.step = this.voxel.with(2, status.z_direction * voxel_mm.z);
     this.first = [..."xyz"].map((axis, n) => center_mm[axis] - ((this.size[n] - 1) / 2) * this.voxel[n]);
     if (isOpen) this.first[2] = start_z_mm ?? 0;
     if (wasEmpty) {
@@ -47,13 +48,18 @@ export class View extends EventTarget {
     return [x, y, Math.min(z, 2 * Math.max(x, y))];
   }
 
-  position(axis, index) { return this.first[axis] + index * this.voxel[axis]; }
-  index(axis, mm = this.cursor[axis]) { return clamp(Math.round((mm - this.first[axis]) / this.voxel[axis]), 0, Math.max(this.size[axis] - 1, 0)); }
+  position(axis, index) { return this.first[axis] + index * this.step[axis]; }
+  index(axis, mm = this.cursor[axis]) { return clamp(Math.round((mm - this.first[axis]) / this.step[axis]), 0, Math.max(this.size[axis] - 1, 0)); }
+  /** Held between the outer voxels' centers, or that many voxels past them. */
+  within(axis, mm, past = 0) {
+    const ends = [-past, Math.max(this.size[axis] - 1, 0) + past].map((index) => this.position(axis, index));
+    return clamp(mm, Math.min(...ends), Math.max(...ends));
+  }
   snapped(point) { return point.map((mm, n) => this.position(n, this.index(n, mm))); }
 
   moveCursor(point) {
     if (this.index(2, point[2]) !== this.index(2)) this.follow = false;
-    this.set({ cursor: point.map((mm, n) => clamp(mm, this.first[n], this.position(n, Math.max(this.size[n] - 1, 0)))) });
+    this.set({ cursor: point.map((mm, n) => this.within(n, mm)) });
   }
 
   /** Keeps `fixed` where it is on screen. */

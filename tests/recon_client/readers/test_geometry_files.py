@@ -98,18 +98,31 @@ def test_nikon(tmp_path, text, encoding):
         "rows": 60,
         "pixel_u_mm": 0.2,
         "pixel_v_mm": 0.25,
-        "offset_u_mm": 0.5,
         "flip_u": True,
         "flip_v": True,
     }
     assert geometry.spec == {
         "name": "gear",
-        "scanner": {"source_axis_mm": 80.5, "source_detector_mm": 805, "detector": detector},
+        "scanner": {"source_axis_mm": 80.5, "source_detector_mm": 805, "axis_offset_mm": -0.05, "detector": detector},
         "signal": {"kind": "intensity", "air": 60000},
         "corrections": {"beam_hardening": {"coefficients": [0, 0.75, 0.25, 0, 0]}},
         "filter": "hann",
     }
     assert [view["angle_deg"] for view in geometry.views] == [5.5, 125.5, 245.5]
+
+
+def test_a_users_own_offset_replaces_nikons(tmp_path):
+    scanner = nikon.read(saved(tmp_path, NIKON), {"scanner": {"detector": {"offset_u_mm": 0.6}}}).spec["scanner"]
+    assert (scanner["detector"]["offset_u_mm"], "axis_offset_mm" in scanner) == (0.6, False)
+
+
+def test_rtks_parallel_beam(tmp_path):
+    geometry = rtk.read(
+        saved(tmp_path, rtk_with("<OutOfPlaneAngle>340</OutOfPlaneAngle>").replace(">800<", ">0<")), PIXELS
+    )
+    scanner = geometry.spec["scanner"]
+    assert (scanner.keys(), scanner["beam"], scanner["tilt_deg"]) == ({"beam", "tilt_deg", "detector"}, "parallel", 20)
+    assert geometry.views == [{"angle_deg": 0, "offset_u_mm": 40}, {"angle_deg": 90, "offset_u_mm": 42}]
 
 
 def test_rtk(tmp_path):
@@ -137,7 +150,7 @@ def test_rtk_with_a_tilt_goes_by_its_matrices(tmp_path):
         (rtk.read, rtk_with("<CollimationUInf>3</CollimationUInf>"), "CollimationUInf"),
         (rtk.read, rtk_with("<RadiusCylindricalDetector>300</RadiusCylindricalDetector>"), "cylinder about the source"),
         (rtk.read, rtk_with("<RadiusCylindricalDetector>800</RadiusCylindricalDetector>"), "ProjectionOffsetX moves"),
-        (rtk.read, RTK.replace(">800<", ">0<"), "parallel"),
+        (rtk.read, RTK.replace(">500<", ">0<"), "missing or 0"),
         (rtk.read, RTK[:-20], "not valid XML"),
     ],
     ids=lambda value: getattr(value, "__name__", value)[-20:],

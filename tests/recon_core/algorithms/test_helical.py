@@ -183,7 +183,6 @@ def test_auto_picks_by_cone_angle_and_pitch(rows, pitch, algorithm):
         (helical_spec("auto", 48), "the pitch is 2.00 and the highest"),
         (helical_spec("fdk"), "not for a helical scan"),
         (helical_spec("auto", detector={"offset_v_mm": 30}), "source's plane"),
-        (helical_spec("auto", -30, size=(9, 9, "open")), "give a size"),
     ],
 )
 def test_refusals(spec, said):

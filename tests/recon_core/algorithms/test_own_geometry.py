@@ -26,12 +26,12 @@ def wandering(offset_u_mm):
 def test_an_orbit_with_no_symmetry_is_exact_in_its_plane(shape, sense):
     result = reconstruct(make_spec(WIDE | {"shape": shape}, distances=(400, 700)), sense * TURN, own=egg)
     assert result.error_hu(z_mm=0) < 1
-    assert result.warnings == {}
+    assert (list(result.warnings), result.is_invalid) == (["field_narrowed"], False)  # where the source is nearest
 
 
 def test_a_displaced_detector_on_such_an_orbit_is_redone_with_fdk():
     result = reconstruct(make_spec(DISPLACED, distances=(400, 700)), own=egg)
-    assert (result.algorithm, list(result.warnings)) == ("fdk", ["orbit_not_circular"])
+    assert (result.algorithm, list(result.warnings)) == ("fdk", ["orbit_not_circular", "field_narrowed"])
     assert result.error_hu(z_mm=0) < 1.5
 
 

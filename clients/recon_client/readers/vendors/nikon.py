@@ -51,14 +51,13 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
         raise file_error(path, f"Units is {quoted(settings['units'])}; only mm is read")
 
     axis_mm, detector_mm, count = number("SrcToObject"), number("SrcToDetector"), number("Projections")
-    if axis_mm <= 0 or not 1 <= count <= _MOST_VIEWS:
-        raise file_error(path, "SrcToObject and Projections must be positive, and of a likely size")
+    if min(axis_mm, detector_mm) <= 0 or not 1 <= count <= _MOST_VIEWS:
+        raise file_error(path, "SrcToObject, SrcToDetector and Projections must be positive, and of a likely size")
     detector = {
         "columns": number("DetectorPixelsX"),
         "rows": number("DetectorPixelsY"),
         "pixel_u_mm": number("DetectorPixelSizeX"),
         "pixel_v_mm": number("DetectorPixelSizeY"),
-        "offset_u_mm": number("ObjectOffsetX", 0) * detector_mm / axis_mm or (top_mm + bottom_mm) / 2,
         "flip_u": True,
         "flip_v": True,
     }
@@ -67,6 +66,9 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
         "scanner": {"source_axis_mm": axis_mm, "source_detector_mm": detector_mm, "detector": detector},
         "signal": {"kind": "intensity", "air": number("WhiteLevel")},
     }
+    if "offset_u_mm" not in given:  # the user's own places the axis by itself
+        shift_mm = number("ObjectOffsetX", 0) or (top_mm + bottom_mm) / 2 * axis_mm / detector_mm
+        spec["scanner"]["axis_offset_mm"] = 0.0 - shift_mm
     coefficients = [number("Scale", 1) * number(f"CoefX{n}", float(n == 1)) for n in range(5)]
     if coefficients != [0, 1, 0, 0, 0]:
         spec["corrections"] = {"beam_hardening": {"coefficients": coefficients}}

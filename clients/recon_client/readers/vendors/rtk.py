@@ -4,6 +4,7 @@ RTK turns about its y axis. Its (z, x, y) is our (x, y, z), which makes its gant
 origin of the image's coordinates, and that is taken to be the detector's center unless the spec gives offsets.
 """
 
+import cmath
 import math
 import re
 from pathlib import Path
@@ -31,6 +32,7 @@ _PLAIN = {
 }
 _OBLIQUE = ("SourceOffsetX", "SourceOffsetY", "InPlaneAngle", "OutOfPlaneAngle")
 _KNOWN = {*_PLAIN, *_OBLIQUE, "GantryAngle", "RadiusCylindricalDetector", "Matrix"}
+_NOTED_TILT_DEG = 0.5
 _Values = dict[str, list[float]]
 
 
@@ -46,10 +48,12 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
     detector = validated(Detector, given, "invalid_spec")
     if detector.unknown:
         raise file_error(path, f'it gives the geometry, so {detector.unknown[0]} cannot be "auto" with it')
+    if not any(view.get("SourceToDetectorDistance", [0])[0] for view in views):
+        return _parallel(path, views, own, detector)
     shifts = {"offset_u_mm": detector.assumed_offset_u_mm, "offset_v_mm": detector.offset_v_mm}
     by_view = [{key: view.get(tag, [0.0])[0] + shifts.get(key, 0) for tag, key in _PLAIN.items()} for view in views]
     if min(min(fields["source_axis_mm"], fields["source_detector_mm"]) for fields in by_view) <= 0:
-        raise file_error(path, "a distance from the source is missing or 0; parallel beams cannot be represented")
+        raise file_error(path, "a distance from the source is missing or 0")
     usual = {key: fmean(fields[key] for fields in by_view) for key in _PLAIN.values()}
     oblique = next(
         (tag for view in views for tag in _OBLIQUE if abs(math.remainder(view.get(tag, [0])[0], 360)) > 1e-9), None
@@ -58,12 +62,43 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
     placed = {"shape": "curved" if curved else "flat"} | {key: usual[key] for key in shifts}
     spec = merged(own, {"scanner": {key: usual[key] for key in usual.keys() - shifts.keys()} | {"detector": placed}})
     if oblique:
+        tilts_deg = [_tilt_deg(view) for view in views]
+        if np.ptp(tilts_deg) < _NOTED_TILT_DEG <= abs(fmean(tilts_deg)):  # the volume's defaults follow from it
+            spec = merged(spec, {"scanner": {"tilt_deg": fmean(tilts_deg)}})
         return Geometry(
             spec, [{"matrix": _matrix(path, view, detector), "angle_deg": view["GantryAngle"][0]} for view in views]
         )
     varying = [key for key in usual if len({fields[key] for fields in by_view}) > 1]
     return Geometry(
         spec,
+        [
+            {"angle_deg": view["GantryAngle"][0]} | {key: fields[key] for key in varying}
+            for view, fields in zip(views, by_view, strict=True)
+        ],
+    )
+
+
+def _tilt_deg(view: _Values) -> float:
+    return 0.0 - math.remainder(view.get("OutOfPlaneAngle", [0])[0], 360)
+
+
+def _parallel(path: Path, views: list[_Values], own: dict[str, Any], detector: Detector) -> Geometry:
+    """Marked by a detector distance of 0. RTK rolls the detector about the image's origin, and we about its center."""
+    if np.ptp([_tilt_deg(view) for view in views]) > 1e-6:
+        raise file_error(path, "OutOfPlaneAngle varies, which cannot be represented for a parallel beam")
+    if any(view.get("RadiusCylindricalDetector", [0])[0] for view in views):
+        raise file_error(path, "a parallel beam with a RadiusCylindricalDetector cannot be represented")
+    by_view = []
+    for view in views:
+        roll_deg = math.remainder(view.get("InPlaneAngle", [0])[0], 360)
+        u_mm = view.get("ProjectionOffsetX", [0])[0] + detector.assumed_offset_u_mm
+        v_mm = view.get("ProjectionOffsetY", [0])[0] + detector.offset_v_mm
+        center_mm = complex(u_mm, v_mm) * cmath.rect(1, math.radians(roll_deg))
+        by_view.append({"offset_u_mm": center_mm.real, "offset_v_mm": center_mm.imag, "roll_deg": roll_deg})
+    varying = [key for key in by_view[0] if len({fields[key] for fields in by_view}) > 1]
+    usual = {key: fmean(fields[key] for fields in by_view) if key in varying else by_view[0][key] for key in by_view[0]}
+    return Geometry(
+        merged(own, {"scanner": {"beam": "parallel", "tilt_deg": _tilt_deg(views[0]), "detector": usual}}),
         [
             {"angle_deg": view["GantryAngle"][0]} | {key: fields[key] for key in varying}
             for view, fields in zip(views, by_view, strict=True)

@@ -1,11 +1,12 @@
 """More work on views that are already stored."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Header, Response
 from pydantic import BaseModel, Field
 
 from recon_core.calibration.center_of_rotation import TRUSTED_MISMATCH, find_axis
+from recon_core.calibration.sinogram import as_axis_offset_mm
 from recon_core.contract.messages import FrameRules
 from recon_core.contract.patching import merged
 from recon_core.contract.status import Status
@@ -32,6 +33,10 @@ def reconstruct_again(
 
 class OffsetEstimate(BaseModel):
     offset_u_mm: float
+    assumed: Literal["detector_offset"] = Field(
+        "detector_offset", description="The detector is taken to be shifted, and the axis to be where the spec says."
+    )
+    axis_offset_mm: float = Field(description="With an offset_u_mm of 0, if the axis is shifted instead.")
     mismatch: float = Field(description="0 if opposite rays agree, and about 1 if they are unrelated.")
     opposite_rotation: bool = Field(description="Whether the data clearly fit the opposite rotation better.")
     message: str
@@ -47,13 +52,17 @@ def estimate_offset(session: TheSession) -> OffsetEstimate:
         JournalArchive(session.folder, FrameRules.of(spec), session.journal.state.end),
     )
     as_given, opposite = find_axis(spec, archive)
+    given_mm = spec.scanner.axis_offset_mm
     is_opposite = opposite.mismatch < _CLEARLY_BETTER * as_given.mismatch
     fit = opposite if is_opposite else as_given
     offset_mm = float(f"{fit.offset_u_mm:.6g}")
+    axis_mm = as_axis_offset_mm(spec.scanner, offset_mm)
     change: dict[str, Any] = {"offset_u_mm": offset_mm}
     message = (
         f"The axis fits an offset_u_mm of {offset_mm:.4g}, "
-        f"{(offset_mm - detector.assumed_offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's."
+        f"{(offset_mm - detector.assumed_offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's. "
+        "That assumes a shifted detector. If the axis is shifted instead, give an offset_u_mm of 0 and an "
+        f"axis_offset_mm of {axis_mm:.4g}."
     )
     if is_opposite:
         change = {
@@ -69,8 +78,9 @@ def estimate_offset(session: TheSession) -> OffsetEstimate:
         message += " Opposite rays agree poorly even so. Check the angles and distances before you trust this."
     return OffsetEstimate(
         offset_u_mm=offset_mm,
+        axis_offset_mm=axis_mm,
         mismatch=fit.mismatch,
         opposite_rotation=is_opposite,
         message=message,
-        patch={"scanner": {"detector": change}},
+        patch={"scanner": {"detector": change} | ({"axis_offset_mm": -given_mm} if is_opposite and given_mm else {})},
     )

@@ -93,8 +93,8 @@ async def read_slice(
 
 
 def _oblique_shape(grid: VolumeGeometry, query: SliceQuery, max_side: int) -> tuple[int, int]:
-    pixel_mm = query.pixel_mm or min(grid.voxel_mm)
-    side = min(max(math.ceil(max(np.multiply(grid.shape, grid.voxel_mm)) / pixel_mm), 1), max_side)
+    pixel_mm = query.pixel_mm or min(grid.rising.voxel_mm)
+    side = min(max(math.ceil(max(np.multiply(grid.shape, grid.rising.voxel_mm)) / pixel_mm), 1), max_side)
     return query.rows or side, query.columns or side
 
 
@@ -105,7 +105,7 @@ def _oblique(grid: VolumeGeometry, read: Reader, query: SliceQuery, max_side: in
     shape = _oblique_shape(grid, query, max_side)
     if max(shape) > max_side:
         raise InputError("too_large", f"rows and columns may be at most {max_side}, by max_slice_side")
-    return slices.oblique_plane(grid, read, center_mm, right, down, shape, query.pixel_mm or min(grid.voxel_mm))
+    return slices.oblique_plane(grid, read, center_mm, right, down, shape, query.pixel_mm or min(grid.rising.voxel_mm))
 
 
 def _vector(name: str, text: str | None) -> Floats:

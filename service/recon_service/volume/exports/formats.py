@@ -28,9 +28,9 @@ def write(file: BinaryIO, format: Format, volume: "Exported") -> None:
     if format == "dicom":
         from recon_service.volume.exports.dicom import write_dicom
 
-        write_dicom(file, volume)
+        write_dicom(file, volume.rising)
     else:
-        (_write_nifti if format == "nifti" else _write_tiff)(file, volume)
+        (_write_nifti if format == "nifti" else _write_tiff)(file, volume.rising)
 
 
 def _write_nifti(file: BinaryIO, volume: "Exported") -> None:

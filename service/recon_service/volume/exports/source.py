@@ -1,8 +1,9 @@
 """The volume that an export reads."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 
@@ -22,11 +23,16 @@ class Exported:
     """If given, values are in HU."""
 
     @property
+    def rising(self) -> "Exported":
+        """Not every program reads a negative step."""
+        return replace(self, grid=self.grid.rising, read=partial(self.grid.read_rising, self.read))
+
+    @property
     def unit(self) -> str:
         return f"HU, with water at {self.water_per_mm:g}/mm" if self.water_per_mm else "1/mm"
 
     def slices(self) -> Iterator[Image]:
-        """From low z to high, holding at most 256 MiB of them."""
+        """In order, holding at most 256 MiB of them."""
         count, height, width = self.grid.shape
         at_once = min(2 ** max((_VOXELS_AT_ONCE // (height * width)).bit_length() - 1, 0), SLAB)
         for start in range(0, count, at_once):

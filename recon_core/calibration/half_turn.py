@@ -1,0 +1,27 @@
+"""A parallel beam's half turn measures no line twice, but its end has to run on into its mirrored start."""
+
+import math
+
+import numpy as np
+
+from recon_core.contract.geometry import Floats
+from recon_core.trajectory.coverage import Coverage, is_about_half_a_turn
+
+_NEAR_RAD = math.radians(1.1)
+
+
+def seam_weights(angles_rad: Floats) -> Floats | None:
+    """[(start, end), view]: straight lines through the views at each end, read at two angles half a turn apart.
+
+    None if it is not half a turn.
+    """
+    coverage = Coverage.of(angles_rad, 1)
+    if len(coverage.steps_rad) < 4 or not is_about_half_a_turn(coverage.arc_deg, coverage.step_deg):
+        return None
+    weights, start_rad = np.zeros((2, len(angles_rad))), (coverage.along_rad[-1] - math.pi) / 2
+    for row, seam_rad in zip(weights, (start_rad, start_rad + math.pi), strict=True):
+        away_rad = coverage.along_rad - seam_rad
+        second_rad = np.unique(np.abs(away_rad).round(6))[1]
+        near = np.abs(away_rad) <= max(second_rad + 1e-5, _NEAR_RAD)
+        row[coverage.order[near]] = np.linalg.pinv(np.c_[np.ones(near.sum()), away_rad[near]])[0]
+    return weights

@@ -1,0 +1,73 @@
+"""Learns from the views' matrices how the orbit leans."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from recon_core.contract.geometry import TURN, Floats, source_of
+from recon_core.preprocess.correction import Correction, Exposure, Setting
+from recon_core.view import View
+
+_KEPT = 24
+_SOURCES_APART_RAD, _GANTRIES_APART_RAD = math.radians(2), math.radians(29)
+"""Far enough that a calibration's noise hardly tilts the line between two."""
+_UPRIGHT_DEG = 0.5
+
+
+class OrbitPlane(Correction):
+    """A circular scan's rows follow the plane through its latest sources. A helical scan has to be upright."""
+
+    in_order = True
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._sources_mm: deque[Floats] = deque(maxlen=_KEPT)
+        self._normals: deque[Floats] = deque(maxlen=_KEPT)
+        self._latest_rad = math.nan
+
+    def apply(self, view: View, exposure: Exposure) -> View:
+        if not exposure.header.matrix:
+            return view
+        matrix, is_helical = np.array(exposure.header.matrix), self.spec.scan.kind == "helical"
+        source_mm = np.array(source_of(matrix))
+        angle_rad = math.atan2(source_mm[1], source_mm[0])
+        turned_rad = abs(math.remainder(angle_rad - self._latest_rad, TURN))
+        if not turned_rad < (_GANTRIES_APART_RAD if is_helical else _SOURCES_APART_RAD):
+            normal = matrix[2, :3] / np.abs(matrix[2, :3]).max()
+            self._sources_mm.append(source_mm)
+            self._normals.append(normal / math.copysign(np.linalg.norm(normal), normal[:2] @ source_mm[:2]))
+            self._latest_rad = angle_rad
+            if is_helical and len(self._normals) > _KEPT // 3:
+                self._check_upright()
+        if not is_helical and len(self._sources_mm) > 1:
+            exposure.orbit_gradient = _gradient(np.array(self._sources_mm))
+        return view
+
+    def _check_upright(self) -> None:
+        lean = max(math.hypot(*_gradient(np.array(self._normals))), self._drift())
+        if (lean_deg := math.degrees(math.atan(lean))) > _UPRIGHT_DEG:
+            self.warn(
+                "gantry_tilted",
+                f"By the matrices, the gantry's axis is {lean_deg:.2g} degrees from the table's path or from z. No "
+                "helical method here serves a tilted gantry, so the volume is not valid.",
+                is_invalid=True,
+            )
+
+    def _drift(self) -> float:
+        """How far the orbit's center moves sideways for its travel, if that explains the source's distance well."""
+        x_mm, y_mm, z_mm = np.array(self._sources_mm).T
+        radii_mm, cone = np.hypot(x_mm, y_mm), self.setting.cone
+        if len(radii_mm) <= _KEPT // 2 or np.ptp(z_mm) < cone.row_mm or radii_mm.std() < cone.row_mm / 8:
+            return 0.0
+        cos, sin, along_mm = x_mm / radii_mm, y_mm / radii_mm, z_mm - z_mm.mean()
+        terms = np.c_[along_mm * cos, along_mm * sin, cos, sin, np.ones_like(cos)]
+        fit = np.linalg.lstsq(terms, radii_mm)[0]
+        return math.hypot(*fit[:2]) if np.std(terms @ fit - radii_mm) < 0.1 * np.std(terms[:, :2] @ fit[:2]) else 0.0
+
+
+def _gradient(points: Floats) -> tuple[float, float]:
+    """(dz/dx, dz/dy) of the plane that fits [point, (x, y, z)]. Across points in a line, it is level."""
+    centered = points - points.mean(axis=0)
+    by_x, by_y = np.linalg.lstsq(centered[:, :2], centered[:, 2], rcond=1e-3)[0]
+    return float(by_x), float(by_y)
