@@ -17,6 +17,7 @@ NAMES = (
     "ray_engine",
     "sharpness",
     "accuracy",
+    "geometries",
     "helical_accuracy",
     "paper",
     "rtk_geometry",

@@ -46,7 +46,7 @@ def _figures(algorithm: str, rows: int, pitch: float) -> str:
 
 
 def run() -> None:
-    head("Rows", "ConeGeometry", "Pitch", *(f"`{name}`" for name in _NAMES))
+    head("Rows", "Cone", "Pitch", *(f"`{name}`" for name in _NAMES))
     for rows in (16, 32, 64):
         for pitch in (0.5, 0.9, 1.4):
             cone_deg = 2 * math.degrees(math.atan(rows / 2 / 600))

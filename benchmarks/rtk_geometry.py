@@ -13,23 +13,27 @@ from recon_client.readers.folder import from_files
 from recon_core.contract.notices import Warnings
 
 _BALL_MM = 20.0, 6.0, -12.0  # in RTK's frame
-# Projection offsets, out-of-plane and in-plane angles, source offsets; and the cylinder's radius.
+# Projection offsets, out-of-plane and in-plane angles, source offsets; the cylinder's radius; and the
+# detector's distance, which is 0 for a parallel beam.
 _CASES = {
-    "plain": ((0, 0, 0, 0, 0, 0), 0),
-    "detector offsets": ((9, -5, 0, 0, 0, 0), 0),
-    "cylinder": ((0, 4, 0, 0, 0, 0), 800),
-    "tilts and source offsets": ((4, -3, 0.3, 1.5, 2, -1), 0),
+    "plain": ((0, 0, 0, 0, 0, 0), 0, 800),
+    "detector offsets": ((9, -5, 0, 0, 0, 0), 0, 800),
+    "cylinder": ((0, 4, 0, 0, 0, 0), 800, 800),
+    "tilts and source offsets": ((4, -3, 0.3, 1.5, 2, -1), 0, 800),
+    "out of plane": ((0, 0, 3, 0, 0, 0), 0, 800),
+    "parallel": ((9, -5, 0, 0, 0, 0), 0, 0),
+    "parallel, with tilts": ((9, -5, 4, 3, 0, 0), 0, 0),
 }
 
 
-def _write_scan(folder: Path, placement: tuple[float, ...], cylinder_mm: float) -> None:
+def _write_scan(folder: Path, placement: tuple[float, ...], cylinder_mm: float, distance_mm: float) -> None:
     import itk
     from itk import RTK as rtk
 
     geometry = rtk.ThreeDCircularProjectionGeometry.New()
     geometry.SetRadiusCylindricalDetector(cylinder_mm)
     for angle_deg in np.arange(10.0, 370, 2):
-        geometry.AddProjection(500.0, 800.0, angle_deg, *map(float, placement))
+        geometry.AddProjection(500.0, float(distance_mm), angle_deg, *map(float, placement))
     rtk.write_geometry(geometry, str(folder / "geometry.xml"))
     blank = itk.image_from_array(np.zeros((180, 96, 160), np.float32))
     blank.SetOrigin([-79.5, -47.5, 0])

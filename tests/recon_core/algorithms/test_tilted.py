@@ -44,10 +44,10 @@ def test_a_shifted_axis_before_a_curved_detector():
 
 
 def test_a_shifted_axis_that_is_called_a_detector_offset_is_named():
-    frames = shots(with_scanner(NEAR, axis_offset_mm=24), np.arange(360.0))
+    frames = shots(with_scanner(NEAR, axis_offset_mm=24), np.arange(360.0), ROD)
     result = run(with_scanner(NEAR, detector={"offset_u_mm": -48}), frames)
     assert (result.is_invalid, "axis_offset_mm of 24 " in result.warnings["axis_off_center"]) == (True, True)
-    assert scanned(with_scanner(NEAR, detector={"offset_u_mm": -48}), np.arange(360.0)).warnings == {}
+    assert scanned(with_scanner(NEAR, detector={"offset_u_mm": -48}), np.arange(360.0), ROD).warnings == {}
 
 
 @pytest.mark.parametrize("spec", [with_scanner(NEAR, axis_offset_mm=20), with_scanner(PANEL, tilt_deg=30)])
