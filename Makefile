@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-kernels lint benchmark
 
 demo: $(VENV)/.has-run
 	$(BIN)/liverecon demo
@@ -11,6 +11,9 @@ demo: $(VENV)/.has-run
 test: $(VENV)/.has-dev
 	$(BIN)/liverecon warm-up  # compiles once, for all test processes
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-kernels: $(VENV)/.has-dev
+	$(BIN)/python -m pytest --numprocesses 2 -m recompiles
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -104,6 +104,7 @@ def test_any_geometry_is_refused_or_gives_finite_values(algorithm):
 _EIGHT_LANES = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 
 
+@pytest.mark.recompiles
 @pytest.mark.parametrize(
     ("setting", "tests"),
     [

@@ -61,7 +61,9 @@ def test_a_bad_patch_is_refused(service, complete, patch, said):
 
 
 def test_the_offset_route_names_the_opposite_rotation_and_its_patch_mends_it(service, complete):
-    assert service.get(complete, "/offset").json()["offset_u_mm"] == pytest.approx(0, abs=7 / 4)
+    found = service.get(complete, "/offset").json()
+    assert (found["offset_u_mm"], found["axis_offset_mm"]) == pytest.approx((0, 0), abs=7 / 4)
+    assert found["assumed"] == "detector_offset"
     wrong = again(service, complete, {"scanner": {"detector": {"flip_u": True, "offset_u_mm": 30}}}).json()["id"]
     estimate = service.get(wrong, "/offset").json()
     assert estimate["opposite_rotation"]

@@ -9,7 +9,9 @@ import SimpleITK
 import tifffile
 
 from recon_client import Scan
+from recon_client.simulator.motion import steady
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
+from tests.support.helical import helical_spec, shots, turned
 from tests.support.scans import make_spec, project
 from tests.support.service import ANGLES
 
@@ -73,3 +75,17 @@ def test_tiff(service, session, tmp_path):
 
 def test_a_partial_volume_is_not_exported(service):
     assert service.get(service.create(), "/export").json()["code"] == "not_complete"
+
+
+def test_a_falling_belt_is_exported_where_it_was(service, tmp_path):
+    spec = helical_spec("assrv", -30, size=(40, 40, "open"), voxel=(3, 3, 1))
+    with Scan(service.url, spec) as scan:
+        ball = Phantom((Ellipsoid(BALL_MM, (8, 8, 8), 0.04),))
+        for pixels, angle, z_mm in shots(spec, turned(0, 1440), steady(-30, 600), phantom=ball):
+            scan.send_view(pixels, angle, table_mm=z_mm)
+        status = scan.end()
+    (tmp_path / "belt.nii").write_bytes(exported(service, status["id"]))
+    image = SimpleITK.ReadImage(tmp_path / "belt.nii")
+    middle = np.argwhere(SimpleITK.GetArrayFromImage(image) > 0.02).mean(axis=0)[::-1]
+    assert image.TransformContinuousIndexToPhysicalPoint(middle.tolist()) == pytest.approx(BALL_MM, abs=0.5)
+    assert status["z_direction"] == -1

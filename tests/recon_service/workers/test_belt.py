@@ -1,6 +1,7 @@
 """Helical scans in the service: growth, final slices on disk, and restarts."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -32,12 +33,14 @@ def views_in(messages):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "slices", "feed_mm"), [("assrv", "open", 30), ("pi_plane", 201, -30), ("wfbp", "open", 30)]
+    ("algorithm", "slices", "feed_mm"), [("assrv", "open", 30), ("pi_plane", 201, -30), ("wfbp", "open", -30)]
 )
 def test_a_belt_grows_goes_to_disk_and_restarts_from_a_checkpoint(own_service, algorithm, slices, feed_mm):
     service, motion = own_service, steady(feed_mm, 1440)
     spec = helical_spec(algorithm, feed_mm, size=(24, 24, slices), **THIN)
     messages, expected = belt(spec, motion), helix(spec, DEGREES, motion)
+    sense = -1 if slices == "open" and feed_mm < 0 else 1  # a script gets its slices rising, the service as they come
+    expected = replace(expected, volume=expected.volume[::sense])
     session, cut = service.create(spec | {"signal": {"kind": "intensity"}}), len(messages) * 4 // 5
     assert service.volume(session).shape[0] == (0 if slices == "open" else slices)
     service.store(session, messages[:cut], views_in(messages[:cut]))
@@ -62,10 +65,8 @@ def test_a_belt_grows_goes_to_disk_and_restarts_from_a_checkpoint(own_service, a
     on_disk = zarr.open_group(service.folder(session) / "volume.zarr")
     np.testing.assert_array_equal(on_disk["0"][:], service.volume(session))
     np.testing.assert_array_equal(on_disk["1"][:], service.volume(session, 1))
-    assert (
-        on_disk.attrs["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"][1]["translation"][0]
-        == expected.grid.first_mm[0]
-    )
+    scale, translation = on_disk.attrs["ome"]["multiscales"][0]["datasets"][0]["coordinateTransformations"]
+    assert (scale["scale"][0], translation["translation"][0]) == (sense, expected.grid.axis_mm(0)[::sense][0])
 
 
 def test_views_wait_in_the_journal_for_their_positions(service):
