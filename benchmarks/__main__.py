@@ -10,6 +10,8 @@ NAMES = (
     "ingest",
     "slow_paths",
     "scaling",
+    "long_scans",
+    "micro_ct",
     "viewer",
     "soak",
     "in_plane",

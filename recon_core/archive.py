@@ -12,7 +12,8 @@ class Archive(Protocol):
     def kinds(self) -> Sequence[FrameKind]:
         """Of all the frames, in the order in which they came."""
 
-    def frame(self, kind: FrameKind, index: int) -> Frame: ...
+    def frame(self, kind: FrameKind, index: int, rows: slice | None = None) -> Frame:
+        """With `rows`, the others may be 0."""
 
 
 class MemoryArchive:
@@ -28,5 +29,5 @@ class MemoryArchive:
     def kinds(self) -> Sequence[FrameKind]:
         return [message.header.type for message in self.messages if isinstance(message, Frame)]
 
-    def frame(self, kind: FrameKind, index: int) -> Frame:
+    def frame(self, kind: FrameKind, index: int, rows: slice | None = None) -> Frame:
         return self._frames[kind][index]

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from recon_core.algorithms.registry import ALGORITHMS
+from recon_core.algorithms.base import StepOutput as StepOutput
+from recon_core.algorithms.registry import algorithm_for
 from recon_core.archive import Archive
 from recon_core.calibration.consistency import ConsistencyCheck
 from recon_core.checkpoint import RestartPoint
@@ -17,10 +18,10 @@ from recon_core.planning.replanning import revised, with_found_geometry
 from recon_core.preprocess.chain import Chain
 from recon_core.preprocess.correction import Exposure
 from recon_core.preprocess.screening import Screen
-from recon_core.projectors.registry import BACKENDS
 from recon_core.trajectory.track import Track
 from recon_core.view import View
 
+_SPARE_ROWS = 4  # for corrections that look at a pixel's neighbors
 _AIR_UNKNOWN = "intensities need the level of the open beam: set signal.air, give each view an air, or send flat frames"
 
 
@@ -36,20 +37,35 @@ class Pipeline:
     If its pass has an `order`, it is given those views and nothing else. Without an archive it cannot be redone.
     """
 
-    def __init__(self, work: Pass, warn: Warnings, archive: Archive | None = None) -> None:
+    def __init__(
+        self, work: Pass, warn: Warnings, archive: Archive | None = None, steps: StepOutput | None = None
+    ) -> None:
         self.work, self.plan, self._warn, self._archive = work, work.plan, warn, archive
         plan, is_circular = work.region_plan, work.plan.spec.scan.kind == "circular"
         warn.add(*plan.notices, *work.carried)
-        self._algorithm = ALGORITHMS[plan.algorithm].algorithm(plan, warn, BACKENDS[plan.spec.backprojection])
+        self._algorithm = algorithm_for(plan, warn, steps := steps or StepOutput())
         self.lock = self._algorithm.lock
         """Hold it to see one state of the volume across several reads."""
-        self._intake = Intake(work, warn, archive, needs_table=self._algorithm.needs_table)
+        self._intake = Intake(work, warn, archive, steps.travel, needs_table=self._algorithm.needs_table)
         self.table, self.waits_for_table = self._intake.table, self._intake.waits_for_table
         """A view that waits would be held in memory. A caller that can keep it elsewhere gives table messages first."""
+        self.pauses = self._intake.pauses
         self.track = Track()
         self._chain = Chain(plan.spec, warn, both_edges=not plan.uses_long_side)
-        self._screen = Screen(plan.cone, warn, is_circular=is_circular, takes_any_order=plan.takes_any_order)
-        is_checked = is_circular and not plan.spec.scanner.detector.unknown
+        self._screen = Screen(
+            plan.cone,
+            warn,
+            is_circular=not self._algorithm.needs_table,
+            takes_any_order=plan.takes_any_order,
+            looks_back=is_circular,
+        )
+        if work.reads_a_band and any(unused := self._algorithm.unused_rows()):
+            below, above = (max(count - _SPARE_ROWS, 0) for count in unused)
+            self._chain.band = slice(below, plan.cone.rows - above)
+        self.rows_needed = self._chain.band_as_sent
+        """Of the frames as sent; None for all."""
+        self._order: list[int] = []
+        is_checked = is_circular and not (plan.spec.scanner.detector.unknown or work.reads_a_band)
         self._check = ConsistencyCheck(plan, self._chain.measured_cone, warn) if is_checked else None
         self._below = work.slices.start if work.slices else 0
         self._batch: list[Exposure] = []
@@ -59,7 +75,7 @@ class Pipeline:
 
     @property
     def views_taken(self) -> int:
-        return self._batched + self._intake.passed_over
+        return self._batched + self._intake.passed_over + self._intake.held_back
 
     @property
     def has_all_views(self) -> bool:
@@ -121,12 +137,14 @@ class Pipeline:
     def finish(self) -> Pass | None:
         """Returns the next pass, if another reading of the messages would give a better volume."""
         self.table.end()
-        self._batch_placed()
+        self._batch_placed(is_last=True)
         self.flush()
         self._add(self._screen.finish())
+        if self.work.reads_a_band and self._used < len(self.work.order or ()):  # the band alone saw no beam
+            return replace(self.work, reads_a_band=False)
         work, is_late = self.work, self._intake.calibration.lacked_later_sets
         # Slices that were called final stay as they are.
-        can_redo = self.final_slices == (0, 0)
+        can_redo = self.final_slices == (0, 0) and not self.plan.is_continuous
         if is_late and can_redo and self._intake.without_open_beam:
             return self._with_all_flats()
         self._check_something_came()
@@ -148,6 +166,15 @@ class Pipeline:
             )
             self._warn("calibration_late", text, is_invalid=self.lacked_calibration, patch={})
         return None
+
+    def for_slices(self, slices: range) -> Pass:
+        """After the last pass of a circular scan: how to make other slices from the same views."""
+        is_plain = self._chain.keeps_to_rows and not self._chain.has_own_geometry
+        return replace(self.work, slices=slices, foresees=True, order=tuple(self._order), reads_a_band=is_plain)
+
+    def pass_over(self, views: int) -> None:
+        """Count that many as taken, though they are not given."""
+        self._batched += views
 
     def checkpoint(self, done: int) -> RestartPoint | None:
         """For after the first `done` final slices. None if a restart has to read the whole scan."""
@@ -178,8 +205,8 @@ class Pipeline:
             cause = "; none had table positions on both sides of its time_s" if self._intake.without_position else ""
             raise InputError("no_views", f"the scan ended without a usable view{cause}")
 
-    def _batch_placed(self) -> None:
-        for exposure in self._intake.placed():
+    def _batch_placed(self, *, is_last: bool = False) -> None:
+        for exposure in self._intake.placed(is_last=is_last):
             self._batch.append(exposure)
             if len(self._batch) >= self.plan.batch_views:
                 self.flush()
@@ -190,5 +217,6 @@ class Pipeline:
             if self._check:
                 self._check.add(views)
             self._algorithm.add(views)
+            self._order += [view.index for view in views if self.work.slices]
             for view in views if self.work.order is None else ():
                 self.track.add(view.index, view)

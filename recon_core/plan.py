@@ -69,7 +69,11 @@ class Plan:
     @property
     def has_preview(self) -> bool:
         """Whether slices that are not final show the views so far. If not, they are 0 until they are final."""
-        return self.spec.scan.kind != "helical"
+        return self.spec.scan.kind == "circular"
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.spec.scan.kind == "continuous"
 
     @property
     def batch_views(self) -> int:
@@ -100,12 +104,10 @@ class Pass:
     """The indices of the views to take from the archive. None for all the messages, as they came."""
     carried: tuple[ScanWarning, ...] = ()
     """What earlier passes had to say, and this one cannot see."""
+    reads_a_band: bool = False
+    """Whether it takes only the detector rows that its slices need. No view may have a geometry of its own."""
 
     @property
     def region_plan(self) -> Plan:
         """The plan, with its volume cut to `slices`."""
-        if self.slices is None:
-            return self.plan
-        grid = self.plan.grid
-        first_mm = grid.first_mm[0] + self.slices.start * grid.voxel_mm[0], *grid.first_mm[1:]
-        return replace(self.plan, grid=replace(grid, shape=(len(self.slices), *grid.shape[1:]), first_mm=first_mm))
+        return self.plan if self.slices is None else replace(self.plan, grid=self.plan.grid.part(self.slices))

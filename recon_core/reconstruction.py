@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from recon_core.contract.geometry import Image
 from recon_core.contract.messages import Frame, FrameRules, Table, make_frame, next_table
 from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import SessionSpec
-from recon_core.pipeline import Pipeline
+from recon_core.pipeline import Pipeline, StepOutput
 from recon_core.plan import Pass
 from recon_core.planning.planner import make_plan
 
@@ -23,13 +23,22 @@ class Reconstruction:
 
     `spec` is the session JSON. Each kind of warning is issued once as a `ReconWarning`, and kept in `warnings`.
     With `keep_views`, all frames stay in memory, so that a scan can be redone where that gives a better volume.
+    A continuous scan calls `on_step` with each time step's index and volume; `read` gives the latest.
     """
 
-    def __init__(self, spec: SessionSpec | Mapping[str, Any], *, keep_views: bool = False) -> None:
+    def __init__(
+        self,
+        spec: SessionSpec | Mapping[str, Any],
+        *,
+        keep_views: bool = False,
+        on_step: Callable[[int, Image], None] | None = None,
+    ) -> None:
         self._kept = MemoryArchive() if keep_views else None
         self._warnings = Warnings()
         self._issued: set[str] = set()
-        self._pipeline = Pipeline(Pass(make_plan(spec)), self._warnings, self._kept)
+        plan = make_plan(spec)
+        steps = StepOutput(lambda step, read: on_step(step, read(plan.grid.whole))) if on_step else None
+        self._pipeline = Pipeline(Pass(plan), self._warnings, self._kept, steps)
         if (unknown := self.spec.scanner.detector.unknown) and not keep_views:
             raise InputError("invalid_spec", f'scanner.detector.{unknown[0]}: "auto" needs keep_views=True')
         self._counts: Counter[str] = Counter()

@@ -19,6 +19,8 @@ class View:
     """Among the scan's views."""
     has_own_height: bool = False
     """Whether its source's height is declared, and not just read from the table's encoder."""
+    turned_rad: float = 0.0
+    """Of a continuous scan: its angle less the first view's, unwrapped."""
 
     @property
     def source_mm(self) -> tuple[float, float, float]:

@@ -78,12 +78,16 @@ def progress_bars(total: int | None, *labels: str) -> Iterator[Callable[..., Non
 
 
 class News:
-    """Says at once what cannot wait for the end: that a scan has gone wrong, or is read again."""
+    """Says at once that a scan has gone wrong or is read again, or that a slab is final."""
 
     def __init__(self) -> None:
         self._told: set[str] = set()
+        self._slices = 0
 
     def tell(self, status: Mapping[str, Any]) -> None:
+        if status.get("preview_level") and (stop := status["final_slices"][1]) > self._slices:
+            self._slices = stop
+            say(f"{stop} of {status['spec']['volume']['size']['z']} slices are final")
         for warning in warnings_of(status) if status["state"] != "complete" else ():
             is_urgent = warning.severity == "invalid" or warning.code == "reconstructing_again"
             if is_urgent and warning.code not in self._told:

@@ -34,7 +34,7 @@ from recon_cli.options import (
 from recon_cli.streaming import stream
 from recon_client.rest import Rest
 from recon_client.simulator.presets import preset_named
-from recon_client.simulator.scanner import phantom_of, simulated
+from recon_client.simulator.scanner import phantom_at, phantom_of, simulated
 from recon_core.contract.errors import ReconError
 
 _QUICK_S = 30
@@ -97,7 +97,8 @@ def demo(
     chosen = preset_named(preset)
     truth = phantom_of(chosen, phantom)
     rate = chosen.views / 12 if rate is None else rate
-    run_demo(simulated(chosen, truth, name=f"demo: {preset}", photons=photons), truth, rate, out)
+    at_end = phantom_at(chosen, truth, chosen.views * chosen.step_deg - 180)  # the middle of the last window
+    run_demo(simulated(chosen, truth, name=f"demo: {preset}", photons=photons), at_end, rate, out)
 
 
 @app.command(epilog=PRESET_LIST)
@@ -181,10 +182,12 @@ def export(
     out: Annotated[Path, Option(help="A new .nii, .tif, or .zip of DICOM.")],
     url: Url = LOCAL,
     water: Water = None,
+    slices: Annotated[str | None, Option(help="FIRST:STOP, of final slices; the scan may still run.")] = None,
+    step: Annotated[int | None, Option(min=0, help="A time step of a continuous scan.")] = None,
 ) -> None:
-    """Download a complete volume."""
+    """Download a complete volume, or a part that is final."""
     rest = _service_at(url)
-    stored.download(rest, session, out, water)
+    stored.download(rest, session, out, water, {"slices": slices, "step": step})
     console.conclude(out, console.warnings_of(rest.status(session)), session)
 
 

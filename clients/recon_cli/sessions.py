@@ -48,6 +48,12 @@ def print_status(status: Mapping[str, Any]) -> None:
         "views": f"{status['views_received']} stored, {status['views_reconstructed']} reconstructed",
         "final slices": f"{first} to {stop - 1}" if stop else "none",
     }
+    if kept := status.get("first_kept_slice"):
+        lines["kept"] = f"from slice {kept}"
+    if level := status.get("preview_level"):
+        lines["other slices"] = f"{2**level} times as coarse, until their slab is made"
+    if steps := status.get("time_steps"):
+        lines["time steps"] = f"{status['first_kept_step']} to {steps - 1}"
     notices = [console.described(each, status["id"]) for each in console.warnings_of(status)]
     notices += [f"error ({error['code']}): {error['message']}"] if (error := status["error"]) else []
     for line in (*(f"{key:<14}{value}".rstrip() for key, value in lines.items()), *notices):

@@ -43,7 +43,7 @@ class SourceArchive:
             deque(self.messages(), maxlen=0)
         return self._kinds or []
 
-    def frame(self, kind: FrameKind, index: int) -> Frame:
+    def frame(self, kind: FrameKind, index: int, rows: slice | None = None) -> Frame:
         passed, messages = self._cursors.get(kind, (math.inf, iter(())))
         if index <= passed:
             self._rewinds[kind] += 1

@@ -3,6 +3,7 @@
 import json
 import time
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,11 +65,12 @@ def estimate_offset(rest: Rest, session_id: str) -> dict[str, Any]:
     return estimate
 
 
-def download(rest: Rest, session_id: str, out: Path, water_per_mm: float | None) -> None:
+def download(
+    rest: Rest, session_id: str, out: Path, water_per_mm: float | None, part: Mapping[str, object] | None = None
+) -> None:
     with new_path(out, list(FORMAT_BY_SUFFIX)) as draft:
-        query = {"format": FORMAT_BY_SUFFIX[out.suffix.lower()]} | (
-            {"water_per_mm": water_per_mm} if water_per_mm is not None else {}
-        )
+        options = {"format": FORMAT_BY_SUFFIX[out.suffix.lower()], "water_per_mm": water_per_mm, **(part or {})}
+        query = {key: value for key, value in options.items() if value is not None}
         with (
             rest.answer("GET", f"{rest.session_url(session_id)}/export", params=query) as answer,
             draft.open("wb") as file,

@@ -1,17 +1,19 @@
 """What an algorithm is given, and what it offers."""
 
+import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from recon_core.checkpoint import RestartPoint
-from recon_core.contract.geometry import Image, Region
+from recon_core.contract.geometry import Image, Reader, Region
 from recon_core.contract.notices import ScanWarning, Warnings
 from recon_core.contract.spec import CircularScan
 from recon_core.plan import Plan
 from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.travel import Travel
 from recon_core.view import View
 
 
@@ -31,6 +33,17 @@ class Revision:
     """Whether the views came in another order, so that the pass before did not use them well."""
     is_off_plan: bool = False
     """Whether they make another arc than was announced."""
+
+
+@dataclass(frozen=True)
+class StepOutput:
+    """Which time steps of a continuous scan a pass makes, and where they go."""
+
+    keep: Callable[[int, Reader], None] = lambda step, read: None
+    first_step: int = 0
+    stop_step: int = sys.maxsize
+    travel: Travel = field(default_factory=Travel)
+    """Up to the first view that it is given. The pass moves it on."""
 
 
 class Algorithm(ABC):
@@ -65,6 +78,10 @@ class Algorithm(ABC):
     @abstractmethod
     def note_table(self, position_mm: float) -> None:
         """Called for every table position, as soon as it is known."""
+
+    def unused_rows(self) -> tuple[int, int]:
+        """How many at the bottom and at the top of the planned detector add to no voxel."""
+        return 0, 0
 
     def hurry(self) -> None:  # noqa: B027
         """Make final all that the views so far allow, also where waiting for more would save work."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from recon_core.algorithms.base import Algorithm
+from recon_core.algorithms.base import Algorithm, StepOutput
 from recon_core.algorithms.circular.arc import Arc, ArcRows
+from recon_core.algorithms.circular.base import CircularAlgorithm
 from recon_core.algorithms.circular.displaced import Displaced
 from recon_core.algorithms.circular.displaced_flip import DisplacedFlip
 from recon_core.algorithms.circular.fdk import Fdk
+from recon_core.algorithms.circular.series import Series
 from recon_core.algorithms.helical.assr.algorithm import Assr, Assrv
 from recon_core.algorithms.helical.wedge.algorithm import PiPlane, WeightedFbp
 from recon_core.algorithms.setup import (
@@ -21,7 +23,10 @@ from recon_core.algorithms.setup import (
     needs_short_scan,
 )
 from recon_core.contract.errors import InputError
+from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import AlgorithmName
+from recon_core.plan import Plan
+from recon_core.projectors.registry import BACKENDS
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,18 @@ ALGORITHMS: dict[AlgorithmName, Method] = {
     "assrv": Method(Assrv, _needs_assr_pitch, lambda setup: True, _HELIX),
     "assr": Method(Assr, _needs_assr_pitch, warm_up=_HELIX),
 }
+
+
+def algorithm_for(plan: Plan, warn: Warnings, steps: StepOutput) -> Algorithm:
+    method, backend = ALGORITHMS[plan.algorithm].algorithm, BACKENDS[plan.spec.backprojection]
+    if plan.is_continuous and issubclass(method, CircularAlgorithm):
+        return Series(plan, warn, backend, method, steps)
+    return method(plan, warn, backend)
+
+
+def floats_held(plan: Plan) -> float:
+    method = ALGORITHMS[plan.algorithm].algorithm
+    return Series.floats_held(plan, method) if plan.is_continuous else method.floats_held(plan)
 
 
 def needs_long_side(wanted: AlgorithmName) -> bool:

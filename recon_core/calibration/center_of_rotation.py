@@ -64,7 +64,7 @@ def plain_views(spec: SessionSpec, archive: Archive, most: int) -> Iterator[View
     level = spec.scanner.model_copy(update={"tilt_deg": 0.0})
     plain = spec.model_copy(update={"corrections": corrections, "volume": Volume(), "scanner": level})
     chain, calibration = Chain(plain, warn), ForeseenCalibration(plain, warn, archive)
-    screen = Screen(chain.cone, warn, is_circular=True, takes_any_order=True)
+    screen = Screen(chain.cone, warn, is_circular=True, looks_back=False, takes_any_order=True)
     indices = [index for index in range(list(archive.kinds()).count("view")) if overrider.wants("view", index)]
     stride = max(len(indices) // most, 1)
     # A half turn is judged by its ends.

@@ -12,7 +12,7 @@ from recon_core.contract.notices import Patch, ScanWarning, Warnings, invalid, n
 from recon_core.plan import Plan
 from recon_core.view import View
 
-_BINS = 72
+_BINS, _LEVEL_DEG = 72, 5
 _LOOKS = (12, 60)
 """It looks when this many bins of angle have their opposite measured too: after 210 and 330 degrees of a turn."""
 _MOST_VIEWS, _VIEWS_COMPARED = 1440, 90
@@ -39,10 +39,13 @@ class ConsistencyCheck:
         self._seen, self._stride, self._paired_bins, self._looks = 0, 1, 0, 0
         self._seen_at_look = 0
         self._said: str | None = None
+        self._is_tilted = abs(plan.spec.scanner.tilt_deg) > (_LEVEL_DEG if central_rows(cone) else 0)
+        """No row that sees the object then has an opposite. The sum of them all nearly has, and shows the axis."""
 
     def add(self, views: Sequence[View]) -> None:
         for view in views:
-            if self._is_as_planned(view.cone) and (rows := central_rows(view.cone)):
+            rows = slice(None) if self._is_tilted else central_rows(view.cone)
+            if self._is_as_planned(view.cone) and rows:
                 self._seen += 1
                 if self._seen % self._stride == 0:
                     self._keep(view, rows)
@@ -94,7 +97,7 @@ class ConsistencyCheck:
     def _finding(self, sinogram: Sinogram) -> ScanWarning | None:
         every, cone = len(sinogram.values) // _VIEWS_COMPARED + 1, self._cone
         given = sinogram.at(cone.offset_u_mm, 1, every)
-        if sinogram.seam is not None:
+        if sinogram.seam is not None or self._is_tilted:
             fit = sinogram.fit(1)
             is_clear = fit.mean_square < _CLEARLY_BETTER * given.mean_square and fit.mismatch < _MATCHED
             return self._off_axis(fit) if is_clear else None

@@ -22,6 +22,7 @@ TURN = 2 * math.pi
 WIDEST_FAN_DEG = 80
 _FAR_PIXELS = 1e9
 """A parallel beam is a cone from this far away. On 10,000 columns, no ray is then off by more than 0.013 pixel."""
+Reader: TypeAlias = Callable[[Region], Image]
 Outline: TypeAlias = tuple[tuple[float, float], ...]
 
 
@@ -161,6 +162,18 @@ class VolumeGeometry:
         if self.voxel_mm[0] > 0:
             return read(region)
         return np.ascontiguousarray(read((slice(self.shape[0] - z.stop, self.shape[0] - z.start), y, x))[::-1])
+
+    def part(self, slices: range) -> "VolumeGeometry":
+        first_mm = self.first_mm[0] + slices.start * self.voxel_mm[0], *self.first_mm[1:]
+        return VolumeGeometry((len(slices), *self.shape[1:]), self.voxel_mm, first_mm)
+
+    def coarsened(self, level: int) -> "VolumeGeometry":
+        """With voxels that each stand for a cube of 2 ** level of these."""
+        (z, y, x), factor = self.shape, 2**level
+        voxel_mm = np.array(self.voxel_mm)
+        a, b, c = (factor * voxel_mm).tolist()
+        d, e, f = ((factor - 1) / 2 * voxel_mm + self.first_mm).tolist()
+        return VolumeGeometry((-(-z >> level), -(-y >> level), -(-x >> level)), (a, b, c), (d, e, f))
 
     @property
     def radii_mm(self) -> Floats:

@@ -89,6 +89,14 @@ class ViewHeader(_FrameHeader):
         return self
 
     @property
+    def source_rad(self) -> float:
+        """The source's angle."""
+        if not self.matrix:
+            return math.radians(self.angle_deg or 0.0)
+        x_mm, y_mm, _ = source_of(np.array(self.matrix))
+        return math.atan2(y_mm, x_mm)
+
+    @property
     def own_z_mm(self) -> float | None:
         """The source's height, if the view itself gives it."""
         return source_of(np.array(self.matrix))[2] if self.matrix else self.table_mm
@@ -150,14 +158,13 @@ def decode(message: bytes | str, rules: FrameRules) -> Message:
     if isinstance(message, str):
         fields = parse_json(message, "invalid_message", "a text message")
         return validated(_TEXT[_type_of(fields, _TEXT, "text")], fields, "invalid_message")
-    start = _LENGTH.size + (_LENGTH.unpack_from(message)[0] if len(message) >= _LENGTH.size else 0)
-    if start > len(message):
+    if header_size(message) > len(message):
         raise InputError(
             "invalid_frame",
             f"a frame of {len(message)} bytes ends inside its header; it must start with the length of its JSON "
             "as a little-endian uint32",
         )
-    header = _header(parse_json(message[_LENGTH.size : start], "invalid_message", "a frame's header"), rules)
+    header, start = header_of(message, rules)
     dtype, shape = _WIRE_TYPES[header.dtype], rules.shape
     if len(message) - start != (expected := shape[0] * shape[1] * dtype.itemsize):
         raise InputError(
@@ -166,6 +173,16 @@ def decode(message: bytes | str, rules: FrameRules) -> Message:
             f"take {expected}",
         )
     return Frame(header, np.frombuffer(message, dtype, offset=start).reshape(shape))
+
+
+def header_of(start: bytes, rules: FrameRules) -> tuple[ViewHeader | CalibrationHeader, int]:
+    """From the first bytes of a frame, of which `header_size` tells how many it takes. With that count."""
+    size = header_size(start)
+    return _header(parse_json(start[_LENGTH.size : size], "invalid_message", "a frame's header"), rules), size
+
+
+def header_size(start: bytes) -> int:
+    return _LENGTH.size + int(_LENGTH.unpack_from(start)[0] if len(start) >= _LENGTH.size else 0)
 
 
 def make_frame(pixels: ArrayLike, rules: FrameRules, fields: Mapping[str, Any]) -> Frame:

@@ -108,14 +108,36 @@ class HelicalScan(InputModel):
     views: Count | None = None
 
 
+class ContinuousScan(InputModel):
+    """Time step k is made of the views from k * step_deg to that plus the window, in degrees after the first view."""
+
+    kind: Literal["continuous"] = "continuous"
+    window_deg: Annotated[Number, Field(ge=-36000, le=36000)] = Field(360.0, description="Negative if angles fall.")
+    step_deg: Annotated[Number, Field(ge=-1e6, le=1e6)] = 90.0
+    keep_steps: Count | None = Field(None, description="Older time steps are dropped. Their views stay.")
+    views: Count | None = None
+
+    @model_validator(mode="after")
+    def _makes_windows(self) -> Self:
+        if abs(self.step_deg) < 1:
+            raise ValueError("step_deg must be at least 1")
+        if abs(self.window_deg) > 360 and self.window_deg % 360:
+            raise ValueError("a window_deg of over a turn must be whole turns")
+        return self
+
+
 def _kind_of_scan(scan: Any) -> str:
     return str(scan.get("kind", "circular") if isinstance(scan, dict) else getattr(scan, "kind", "circular"))
 
 
 Scan: TypeAlias = Annotated[
-    Annotated[CircularScan, Tag("circular")] | Annotated[HelicalScan, Tag("helical")],
+    Annotated[CircularScan, Tag("circular")]
+    | Annotated[HelicalScan, Tag("helical")]
+    | Annotated[ContinuousScan, Tag("continuous")],
     Discriminator(
-        _kind_of_scan, custom_error_type="scan_kind", custom_error_message="kind must be 'circular' or 'helical'"
+        _kind_of_scan,
+        custom_error_type="scan_kind",
+        custom_error_message="kind must be 'circular', 'helical' or 'continuous'",
     ),
 ]
 
@@ -156,6 +178,7 @@ class Volume(InputModel):
     center_mm: PerAxis[Position] = PerAxis[Position]()
     start_z_mm: Position | None = None
     sampling: Literal["point", "mean"] = "point"
+    keep_last_mm: Length | None = Field(None, description="An open volume drops older slices, and their views.")
 
     @field_validator("voxel_mm", mode="before", json_schema_input_type=PerAxis[Length] | float)
     @classmethod

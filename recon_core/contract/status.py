@@ -29,6 +29,10 @@ class Status(Progress):
     warnings: list[ScanWarning]
     error: Notice | None
     z_direction: Literal[1, -1] = Field(1, description="-1 if the slices of an open volume run toward -z.")
+    first_kept_slice: int = Field(0, description="Those before it were dropped, as `keep_last_mm` asks.")
+    time_steps: int = Field(0, description="Of a continuous scan: the latest step's index, plus one.")
+    first_kept_step: int = Field(0, description="Those before it were dropped, as `keep_steps` asks.")
+    preview_level: int = Field(0, description="Above 0, slices that are not final are this Zarr level, enlarged.")
     spec: SessionSpec = Field(description="The request, with every default filled in.")
 
 

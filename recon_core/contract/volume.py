@@ -16,7 +16,7 @@ def filled_volume(spec: SessionSpec, cone: ConeGeometry, field_radius_mm: float)
         size["z"] = size["z"] or "open"
     _check_open_end(spec, size["z"] == "open")
     low_mm, high_mm = cone.z_edges_mm
-    if center["z"] is None and (size["z"] is None or (cone.rows == 1 and spec.scan.kind == "circular")):
+    if center["z"] is None and (size["z"] is None or (cone.rows == 1 and spec.scan.kind != "helical")):
         center["z"] = (low_mm + high_mm) / 2
 
     native = {"x": cone.pixel_u_mm * cone.to_axis, "z": cone.pixel_v_mm * cone.to_axis}
@@ -36,7 +36,7 @@ def filled_volume(spec: SessionSpec, cone: ConeGeometry, field_radius_mm: float)
         "center_mm": center,
     }
     volume = validated(Volume, given.model_dump() | filled, "invalid_spec")
-    _check_inside_field(grid_of(volume), field_radius_mm, (low_mm, high_mm) if spec.scan.kind == "circular" else None)
+    _check_inside_field(grid_of(volume), field_radius_mm, None if spec.scan.kind == "helical" else (low_mm, high_mm))
     return volume
 
 
@@ -59,6 +59,8 @@ def _check_open_end(spec: SessionSpec, is_open: bool) -> None:
         raise InputError("invalid_spec", 'volume.size.z: "open" is for helical scans; give a number of slices')
     if not is_open and spec.volume.start_z_mm is not None:
         raise InputError("invalid_spec", "volume.start_z_mm: it places an open volume; place this one by center_mm")
+    if not is_open and spec.volume.keep_last_mm:
+        raise InputError("invalid_spec", "volume.keep_last_mm: it is for an open volume, and this one has a size")
     if is_open and spec.volume.center_mm.z:
         raise InputError("invalid_spec", "volume.center_mm.z: an open volume has no center; use start_z_mm or a size")
 

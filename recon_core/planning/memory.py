@@ -1,7 +1,7 @@
 """How much memory a plan will take, worked out without allocating any."""
 
 from recon_core.algorithms.memory import slice_floats, view_floats
-from recon_core.algorithms.registry import ALGORITHMS
+from recon_core.algorithms.registry import floats_held
 from recon_core.plan import Plan
 
 _BYTES_PER_FLOAT = 4
@@ -10,6 +10,9 @@ _SLICES_OF_GEOMETRY = 16  # each voxel column's position and field of view, and 
 
 
 def memory_bytes(plan: Plan) -> int:
-    batch = _COPIES_OF_A_BATCH * plan.batch_views * view_floats(plan)
-    held = ALGORITHMS[plan.algorithm].algorithm.floats_held(plan)
-    return _BYTES_PER_FLOAT * int(held + batch + _SLICES_OF_GEOMETRY * slice_floats(plan))
+    return held_bytes(plan) + _BYTES_PER_FLOAT * _COPIES_OF_A_BATCH * plan.batch_views * view_floats(plan)
+
+
+def held_bytes(plan: Plan) -> int:
+    """Between batches."""
+    return _BYTES_PER_FLOAT * int(floats_held(plan) + _SLICES_OF_GEOMETRY * slice_floats(plan))

@@ -28,12 +28,15 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
     cone = Chain(spec, Warnings()).measured_cone
     _check_detector(cone, spec.scanner)
     turns = 1
+    if spec.scan.kind != "circular" and (unknown := spec.scanner.detector.unknown):
+        raise InputError(
+            "invalid_spec", f'scanner.detector.{unknown[0]}: "auto" needs a circular scan; take the number from one'
+        )
     if spec.scan.kind == "helical":
-        if unknown := spec.scanner.detector.unknown:
-            raise InputError(
-                "invalid_spec", f'scanner.detector.{unknown[0]}: "auto" needs a circular scan; take the number from one'
-            )
         setup = Setup(cone, 360, spec.scan.feed_mm)
+    elif spec.scan.kind == "continuous":
+        turns = max(int(abs(spec.scan.window_deg)) // 360, 1)
+        setup = Setup(cone, spec.scan.window_deg / turns)
     else:
         step_deg = abs(spec.scan.arc_deg) / max(spec.scan.views - 1, 1) if spec.scan.views else 0
         setup = Setup(cone, spec.scan.arc_deg)
@@ -45,9 +48,13 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
             setup = Setup(cone, math.copysign(180, spec.scan.arc_deg))
     setup = replace(setup, is_round=is_round)
     is_turn_in_plane = setup.is_full_turn and setup.feed_mm is None
-    uses_long_side = is_turn_in_plane and (setup.is_displaced or needs_long_side(spec.algorithm))
+    # Past a slight tilt, opposite views see different lines and cannot stand in for each other.
+    has_opposites = is_turn_in_plane and abs(spec.scanner.tilt_deg) <= _SLIGHT_TILT_DEG
+    if is_turn_in_plane and not has_opposites:
+        setup = replace(setup, is_round=False)
+    uses_long_side = is_turn_in_plane and ((setup.is_displaced and has_opposites) or needs_long_side(spec.algorithm))
     _check_tilt(spec.scanner.tilt_deg, setup, uses_long_side)
-    _check_coverage(setup, uses_long_side)
+    _check_coverage(setup, uses_long_side, spec)
     algorithm = choose(spec.algorithm, setup)
     radius_mm = cone.reach_mm(cone.long_edge_mm if uses_long_side else cone.short_edge_mm)
     spec = spec.model_copy(update={"volume": filled_volume(spec, cone, radius_mm)})
@@ -107,37 +114,38 @@ def _check_tilt(tilt_deg: float, setup: Setup, uses_long_side: bool) -> None:
         raise InputError(
             "invalid_spec",
             f"scanner.tilt_deg: past {_SLIGHT_TILT_DEG} degrees, opposite views see different lines and cannot stand "
-            "in "
-            "for each other, so it needs a full turn with the axis near the detector's middle",
+            "in for each other, so it needs a full turn and fdk",
         )
 
 
-def _check_coverage(setup: Setup, uses_long_side: bool) -> None:
-    cone = setup.cone
+def _check_coverage(setup: Setup, uses_long_side: bool, spec: SessionSpec) -> None:
+    cone, arc_key = setup.cone, "window_deg" if spec.scan.kind == "continuous" else "arc_deg"
+    offset_key = "scanner.axis_offset_mm" if spec.scanner.axis_offset_mm else "scanner.detector.offset_u_mm"
     if uses_long_side and cone.short_edge_mm < _LEAST_OVERLAP_PIXELS * cone.pixel_u_mm:
         raise InputError(
             "overlap_too_small",
-            f"scanner.detector.offset_u_mm: the detector reaches only {cone.short_edge_mm / cone.pixel_u_mm:.1f} "
+            f"{offset_key}: the detector reaches only {cone.short_edge_mm / cone.pixel_u_mm:.1f} "
             f"pixels past the axis, and {_LEAST_OVERLAP_PIXELS} are needed to blend its two sides",
         )
     if not uses_long_side and setup.is_displaced and cone.short_edge_mm < cone.long_edge_mm / 2:
         raise InputError(
             "displaced_needs_full_turn",
-            f"scanner.detector.offset_u_mm: a detector that reaches {cone.long_edge_mm:g} mm to one side "
-            f"and {cone.short_edge_mm:g} mm to the other measures every line only in a full circular turn",
+            f"{offset_key}: a detector that reaches {cone.long_edge_mm:g} mm to one side "
+            f"and {cone.short_edge_mm:g} mm to the other measures every line only in a full circular turn, "
+            f"tilted by at most {_SLIGHT_TILT_DEG} degrees",
         )
     if cone.parallel and abs(setup.arc_deg) < 180:
         raise InputError(
             "arc_too_short",
-            f"scan.arc_deg: a parallel beam needs half a turn, less a step, and {abs(setup.arc_deg):g} degrees leave "
-            "out "
-            "too many directions",
+            f"scan.{arc_key}: a parallel beam needs half a turn, less a step, and {abs(setup.arc_deg):g} degrees "
+            "leave out too many directions",
         )
     if abs(setup.arc_deg) <= 180 - setup.fan_deg and not cone.parallel:
         raise InputError(
             "arc_too_short",
-            f"scan.arc_deg: in {abs(setup.arc_deg):g} degrees no point of the field is seen from every direction. "
-            f"Part of it is from {180 - setup.fan_deg:.1f} degrees on, and all from {180 + setup.fan_deg:.1f}",
+            f"scan.{arc_key}: in {abs(setup.arc_deg):g} degrees no point of the field is seen from every "
+            f"direction. Part of it is from {180 - setup.fan_deg:.1f} degrees on, and all from "
+            f"{180 + setup.fan_deg:.1f}",
         )
 
 
@@ -152,7 +160,7 @@ def _notices(setup: Setup, uses_long_side: bool, radius_mm: float, farthest_mm: 
     if setup.is_displaced and not uses_long_side and farthest_mm > radius_mm:
         yield (
             "long_side_unused",
-            f"Only a full circular turn can use a displaced detector's long side. The field of view reaches "
+            f"Only a full, level circular turn can use a displaced detector's long side. The field of view reaches "
             f"{radius_mm:.4g} mm from the axis.",
         )
     chord_mm = cone.source_axis_mm * math.cos(math.radians(setup.arc_deg / 2))

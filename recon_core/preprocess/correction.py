@@ -27,6 +27,8 @@ class Exposure:
     place: object = None
     """The caller's own note of where it came from."""
     z_mm: float = 0.0
+    turned_rad: float = 0.0
+    """Of a continuous scan: its angle less the first view's, unwrapped."""
     bad_pixels: NDArray[np.bool_] | None = None
     """[row, column], of those that are known not to measure."""
     orbit_gradient: tuple[float, float] | None = None
@@ -60,6 +62,8 @@ class Correction(ABC):
     """Whether it must see the views one by one, in order. If not, several threads call it at once."""
     keeps_field: ClassVar[bool] = False
     """Whether the field of view and the default voxel follow from the detector before it, and not from its own."""
+    keeps_to_rows = False
+    """Whether a row's result depends only on the few around it, so that it can be given a band of the detector."""
     state_key: ClassVar[str | None] = None
     """For one that learns from the views, in order: the name under which checkpoints keep its `state`."""
 

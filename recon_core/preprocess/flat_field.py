@@ -35,6 +35,11 @@ class FlatField:
         """The dark and the flat at the view's own time."""
         return _between(self.dark, self.later_dark), _between(self.flat, self.later_flat)
 
+    def band(self, rows: slice) -> "FlatField":
+        dark, flat = (None if mean is None else mean[rows] for mean in (self.dark, self.flat))
+        later = (each and Later(each.mean[rows], each.share) for each in (self.later_dark, self.later_flat))
+        return FlatField(dark, flat, *later)
+
 
 def _between(mean: Image | None, later: Later | None) -> Image | None:
     if mean is None or later is None:

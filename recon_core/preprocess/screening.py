@@ -110,8 +110,10 @@ def _has_noise(values: Image) -> bool:
 
 
 class Screen:
-    def __init__(self, cone: ConeGeometry, warn: Warnings, *, is_circular: bool, takes_any_order: bool) -> None:
-        self._warn, self._is_circular = warn, is_circular
+    def __init__(
+        self, cone: ConeGeometry, warn: Warnings, *, is_circular: bool, takes_any_order: bool, looks_back: bool
+    ) -> None:
+        self._warn, self._is_circular, self._looks_back = warn, is_circular, looks_back
         height_mm = max(cone.rows, 20) * cone.pixel_v_mm
         self._floors = (
             math.inf if takes_any_order else math.radians(2),
@@ -125,7 +127,7 @@ class Screen:
         self._judge = NeighborJudge(self._floors)
         self._waiting: dict[int, View] = {}
         self._passed: list[Reading] = []
-        """Of a circular scan, for a second look at its end."""
+        """For a second look at the scan's end."""
         self._previous: tuple[Pixels, View, Image] | None = None
         self._most_open: deque[float] = deque(maxlen=4 * _HISTORY)
         self._last_lit: tuple[View, float] | None = None  # with its level
@@ -158,6 +160,8 @@ class Screen:
                     cone.source_z_mm,
                 )
                 self._waiting[view.index] = view
+                if view.has_own_height and not self._is_circular:  # a hop shows another layer, and the same air
+                    level = 1 + most_open
                 passed += self._decided(
                     self._judge.add(Reading(view.index, (view.angle_rad, *geometry, level), most_open))
                 )
@@ -205,7 +209,7 @@ class Screen:
                 self._leave_out(view.index, f"an odd {odd}")
                 continue
             passed.append(view)
-            if self._is_circular:
+            if self._looks_back:
                 self._passed.append(reading)
         return passed
 

@@ -1,5 +1,6 @@
 """A real service process, and a scanner that speaks the wire protocol without the project's client."""
 
+import io
 import json
 import os
 import re
@@ -17,6 +18,7 @@ import numpy as np
 import tensorstore
 from websockets.sync.client import connect
 
+from tests.support.forked import Forked
 from tests.support.scans import make_spec, project, reconstruct
 
 COMMAND = [sys.executable, "-m", "recon_cli"]
@@ -93,9 +95,13 @@ class Service:
         assert "Traceback" not in self.log.read_text(), self.log.read_text()
 
     def launch(self):
+        arguments = ["serve", "--port", str(self.port), "--data", self.data]
+        if self.command is COMMAND and "LIVERECON_ENGINE" not in self.settings:
+            self.process = Forked(arguments, os.environ | self.settings, self.log)
+            return
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                [*self.command, "serve", "--port", str(self.port), "--data", self.data],
+                [*self.command, *arguments],
                 env=os.environ | self.settings,
                 stdout=log,
                 stderr=log,
@@ -115,7 +121,7 @@ class Service:
 
     def kill(self):
         if self.process.poll() is None:
-            os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.kill() if isinstance(self.process, Forked) else os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
 
     @contextmanager
@@ -173,7 +179,17 @@ class Service:
             wait_for(stream, "complete")
         return session
 
-    def volume(self, session, level=0):
-        store = {"driver": "http", "base_url": f"{self.url}/v1/sessions/{session}/volume.zarr/{level}/"}
+    def again(self, session, patch=None):
+        answer = self.http.post(f"/v1/sessions/{session}/reconstructions", json=patch or {})
+        assert answer.status_code == 201, answer.text
+        return answer.json()["id"]
+
+    def plane(self, session, **query):
+        return np.load(
+            io.BytesIO(self.get(session, "/slice", params=query | {"format": "npy"}).raise_for_status().content)
+        )
+
+    def volume(self, session, level=0, part=..., name="volume"):
+        store = {"driver": "http", "base_url": f"{self.url}/v1/sessions/{session}/{name}.zarr/{level}/"}
         store["headers"] = [f"{key}: {value}" for key, value in self.headers.items()]
-        return tensorstore.open({"driver": "zarr3", "kvstore": store}).result(60).read().result(60)
+        return tensorstore.open({"driver": "zarr3", "kvstore": store}).result(60)[part].read().result(60)

@@ -26,6 +26,8 @@ class Preset:
     table_mm: Motion | None = None
     moved: Callable[[Pose, int], Pose] | None = None
     """By the view's index. Views are then sent with their matrices."""
+    rise_mm: Callable[[float], float] | None = None
+    """By the degrees turned: the height of a bubble in the phantom."""
 
 
 def _scanner(
@@ -135,6 +137,18 @@ PRESETS: dict[str, Preset] = {
         phantom="board",
         phantom_radius_mm=50,
         phantom_at_mm=(0, 0, 0),
+    ),
+    "continuous": Preset(
+        "a gantry that keeps turning, around a bubble that rises",
+        {
+            "scanner": _scanner(750, 1200, 128, 128, 3.2),
+            "scan": {"kind": "continuous", "window_deg": 360, "step_deg": 90},
+            "volume": _volume(128, 96, 2.0),
+        },
+        step_deg=2,
+        views=1440,
+        phantom_at_mm=(12, -8, 15),
+        rise_mm=lambda deg: deg / 36 - 40,
     ),
     "medical": Preset(
         "a helical scanner of 16 rows, whose table stops for a turn",

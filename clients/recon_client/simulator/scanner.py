@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from recon_client.simulator.phantoms import PHANTOMS, Phantom
+from recon_client.simulator.phantoms import PHANTOMS, WATER_PER_MM, Ellipsoid, Phantom
 from recon_client.simulator.poses import Pose
 from recon_client.simulator.presets import Preset
 from recon_client.source import Shot, Source, TableReading
@@ -22,6 +22,13 @@ def phantom_of(preset: Preset, name: str | None = None) -> Phantom:
     if name is not None and name not in PHANTOMS:
         raise InputError("invalid_request", f"there is no phantom {quoted(name)}; choose from {', '.join(PHANTOMS)}")
     return PHANTOMS[name or preset.phantom](preset.phantom_radius_mm).moved(*preset.phantom_at_mm)
+
+
+def phantom_at(preset: Preset, phantom: Phantom, turned_deg: float) -> Phantom:
+    if not preset.rise_mm:
+        return phantom
+    bubble = Ellipsoid((12, -40, preset.rise_mm(turned_deg)), (12, 12, 12), -0.5 * WATER_PER_MM)
+    return Phantom((*phantom.parts, bubble))
 
 
 def simulated(
@@ -52,7 +59,8 @@ def simulated(
                 pose = preset.moved(pose, index)
                 fields = {"matrix": pose.matrix(cone)}
             is_upright = not (preset.moved or scanner.axis_offset_mm or scanner.tilt_deg)
-            values = phantom.project(cone, angle_deg) if is_upright else phantom.along(*pose.rays(cone))
+            now = phantom_at(preset, phantom, angle_deg)
+            values = now.project(cone, angle_deg) if is_upright else now.along(*pose.rays(cone))
             yield Shot("view", _detected(values, air, random), fields)
             if preset.table_mm and not preset.moved:
                 late_s = -_READING_S if index == preset.views - 1 else _ENCODER_DELAY_S

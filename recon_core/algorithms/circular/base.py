@@ -21,7 +21,7 @@ from recon_core.trajectory.circular import LooseOrbit, Orbit
 from recon_core.trajectory.coverage import REPEAT_RAD
 from recon_core.view import View, ViewTriplet
 
-_PADDING_SLICES = 63  # a back end may round a column up to whole vectors
+_WHOLE_SLICES = 32  # a back end may round a column up to whole vectors, and add some to a multiple of 256
 _WHOLE_FIELD = 0.99  # any calibration shaves the rim a little
 
 
@@ -62,7 +62,8 @@ class CircularAlgorithm(Algorithm):
 
     @classmethod
     def floats_held(cls, plan: Plan) -> float:
-        return slice_floats(plan) * (plan.grid.shape[0] + _PADDING_SLICES)
+        slices = plan.grid.shape[0]
+        return slice_floats(plan) * (slices + -slices % _WHOLE_SLICES + (_WHOLE_SLICES if -slices % 256 < 32 else 0))
 
     @abstractmethod
     def filtered(self, triplet: ViewTriplet) -> Sequence[View]:
@@ -91,12 +92,24 @@ class CircularAlgorithm(Algorithm):
         return self.orbit.start_rad - (self.arc_rad if self.orbit.sense < 0 else 0)
 
     def add(self, views: Sequence[View]) -> None:
+        self.backproject([triplet for view in self.admitted(views) if (triplet := self.orbit.add(view))])
+
+    def admitted(self, views: Sequence[View]) -> Sequence[View]:
+        """Narrows the field to what they see, and returns them as they are to be filtered."""
         if not self._stops and views[0].cone != self.plan.cone and self.follows_any_height and self.plan.cone.rows > 1:
             self._let_views_bound_the_field()
         self._stops += [(view.index, view.angle_rad, view.cone.source_axis_mm, view.cone.source_z_mm) for view in views]
         aligned = self.aligned(views)
         self._narrow_field([*views, *(new for new, old in zip(aligned, views, strict=True) if new is not old)])
-        self.backproject([triplet for view in aligned if (triplet := self.orbit.add(view))])
+        return aligned
+
+    def open_at(self, start_rad: float, sense: int, step_rad: float) -> None:
+        """For a caller that makes the triplets itself, and calls `backproject`. The volume is then their plain sum."""
+        self.orbit.start_rad, self.orbit.sense, self.orbit.first_step_rad = start_rad, sense, step_rad
+        self._whole_scans = 1
+
+    def unused_rows(self) -> tuple[int, int]:
+        return (0, 0) if self.needs_all_rows else self.backprojector.unused_rows(self.plan.cone, self.reach_mm)
 
     def finish(self) -> None:
         plan, orbit = self.plan, self.orbit

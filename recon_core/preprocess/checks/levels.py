@@ -18,6 +18,7 @@ _AIR_NOTED, _AIR_INVALID, _AIR_IMPLAUSIBLE = 0.07, 0.15, 0.5
 class LevelCheck(Correction):
     """Looks at the mean row of every few views. One view proves nothing, so three looks in a row have to agree."""
 
+    keeps_to_rows = True
     in_order = True
 
     def __init__(self, setting: Setting) -> None:

@@ -18,6 +18,7 @@ _UPRIGHT_DEG = 0.5
 class OrbitPlane(Correction):
     """A circular scan's rows follow the plane through its latest sources. A helical scan has to be upright."""
 
+    keeps_to_rows = True
     in_order = True
 
     def __init__(self, setting: Setting) -> None:

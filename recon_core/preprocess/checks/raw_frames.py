@@ -13,6 +13,7 @@ _SMOOTHER = 0.3
 
 
 class RawFrameCheck(Correction):
+    keeps_to_rows = True
     in_order = True
 
     def __init__(self, setting: Setting) -> None:

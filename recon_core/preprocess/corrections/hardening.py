@@ -14,6 +14,8 @@ _LARGEST = 1e9
 class Linearization(Correction):
     """g becomes c0 + c1 g + c2 g^2 + ...; Herman, "Correction for beam hardening in computed tomography"."""
 
+    keeps_to_rows = True
+
     def __init__(self, setting: Setting, wanted: BeamHardening) -> None:
         super().__init__(setting)
         self._wanted = wanted

@@ -37,6 +37,8 @@ class LineIntegrals(Correction):
     A dead or hot pixel is filled in. A starved one, which no photon reached, is taken to have counted one.
     """
 
+    keeps_to_rows = True
+
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self._lost_views = self._latest_lost = 0
@@ -74,8 +76,7 @@ class LineIntegrals(Correction):
             self.warn(
                 "pixels_starved",
                 f"No photon reached {pixels.starved} pixel(s) in {views.starved} view(s). Each was taken to have "
-                "counted "
-                "one, so what blocked them reads too low, with streaks.",
+                "counted one, so what blocked them reads too low, with streaks.",
             )
 
 

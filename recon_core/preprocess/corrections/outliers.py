@@ -12,6 +12,8 @@ from recon_core.view import View
 
 
 class OutlierFilter(Correction):
+    keeps_to_rows = True
+
     def __init__(self, setting: Setting, wanted: Outliers) -> None:
         super().__init__(setting)
         self._wanted = wanted

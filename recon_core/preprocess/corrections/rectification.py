@@ -27,6 +27,7 @@ class Rectification(Correction):
         is_turned = self._scanner.axis_offset_mm and not (setting.cone.curved or setting.cone.parallel)
         self._is_placed = bool(self._scanner.tilt_deg or is_turned)
         self._planned = self._upright(setting.cone, self._scanner.detector.assumed_roll_deg)
+        self.keeps_to_rows = not (self._is_placed or self._scanner.detector.assumed_roll_deg)
 
     def detector(self) -> ConeGeometry:
         if self._planned:
@@ -91,7 +92,7 @@ class Rectification(Correction):
         planned, placement = self.detector(), Placement.of_matrix(np.array(exposure.header.matrix), view.values.shape)
         if not placement.faces_the_axis:
             return None
-        has_own_rows = self.spec.scan.kind == "circular" and planned.rows > 1
+        has_own_rows = self.spec.scan.kind != "helical" and planned.rows > 1
         like = _following(planned, placement, exposure.orbit_gradient) if has_own_rows else planned
         cone = placement.upright(like, in_steps=True)
         if not cone or abs(cone.offset_u_mm - planned.offset_u_mm) > (planned.columns - 4) * planned.pixel_u_mm:

@@ -19,6 +19,7 @@ _SHORTEST_BLOCK, _LONGEST_BLOCK, _MEMORY_VIEWS = 4, 500, 2000
 class RingFilter(Correction):
     """Its means, sums and stripes are [row, column]."""
 
+    keeps_to_rows = True
     in_order = True
     state_key = "rings"
 

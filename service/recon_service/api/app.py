@@ -11,7 +11,7 @@ from fastapi_offline import FastAPIOffline
 from recon_service.api import access, problems
 from recon_service.api.metrics import exposition
 from recon_service.api.reading import Readers
-from recon_service.api.routes import export, frames, reconstructions, sessions, stream, volume
+from recon_service.api.routes import export, frames, planes, reconstructions, sessions, stream, volume
 from recon_service.sessions.registry import Registry
 
 _VIEWER = Path(__file__).parents[1] / "viewer"
@@ -32,7 +32,7 @@ def create_app(registry: Registry) -> FastAPI:
     app.state.stopping = False
     problems.install(app)
     app.add_middleware(access.Gate, settings=registry.settings)
-    for module in (sessions, stream, volume, export, reconstructions, frames, access):
+    for module in (sessions, stream, volume, planes, export, reconstructions, frames, access):
         app.include_router(module.router)
     app.mount("/viewer", StaticFiles(directory=_VIEWER))
 

@@ -31,6 +31,7 @@ _STATUS_BY_CODE = {
     "extra_missing": 409,
     "newer_format": 409,
     "reconstruction_failed": 409,
+    "dropped": 410,
     "too_large": 413,
     "not_ready": 503,
     "storage_failed": 503,

@@ -9,6 +9,7 @@ from recon_service.sessions.limits import check_json
 from recon_service.settings import Settings
 from recon_service.storage.durable import storage_error
 from recon_service.storage.journal import Journal
+from recon_service.storage.journal_file import Dropped
 from recon_service.storage.journal_format import Entry, Kind
 from recon_service.storage.records import SessionRecord
 
@@ -70,7 +71,10 @@ class _Batch:
 
     def add(self, raw: bytes | str) -> None:
         message = decode(raw, self._rules)
-        journal_key = self._journal_key(message)
+        try:
+            journal_key = self._journal_key(message)
+        except Dropped:  # it was held once, so this is a repeat
+            return
         if journal_key is None:
             return
         if self._state.ended:

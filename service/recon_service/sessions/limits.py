@@ -8,9 +8,8 @@ from pathlib import Path
 
 from recon_core.contract.errors import InputError, ReconError
 from recon_core.plan import Plan
-from recon_core.planning.memory import memory_bytes
 from recon_service.settings import Settings
-from recon_service.workers.slabs import passes_of
+from recon_service.workers.slabs import most_bytes
 
 _MB = 2**20
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
@@ -29,7 +28,7 @@ def check_json(text: bytes, settings: Settings) -> None:
 
 def check_plan(plan: Plan, settings: Settings) -> None:
     shape, smaller = plan.spec.scanner.detector.frame_shape, "choose larger voxels or a smaller region"
-    memory = max(memory_bytes(work.region_plan) for work in passes_of(plan, settings))
+    memory = most_bytes(plan, settings)
     for field, amount, unit, setting, remedy in (
         ("scanner.detector", max(shape), "pixels on a side", "max_detector_side", "bin the frames"),
         ("scanner.detector", math.ceil(2 * math.prod(shape) / _MB), "MiB to a frame", "max_frame_mb", "bin the frames"),
@@ -38,6 +37,16 @@ def check_plan(plan: Plan, settings: Settings) -> None:
     ):
         if amount > (limit := getattr(settings, setting)):
             raise InputError("too_large", f"{field}: it takes {amount} {unit}, and {setting} allows {limit}; {remedy}")
+
+
+def disk_bytes(plan: Plan, *, has_own_views: bool) -> int:
+    """For the volume with its coarser levels, and for the views, if they are announced and will all be kept."""
+    spec, scan = plan.spec, plan.spec.scan
+    slices = plan.grid.shape[0] or (spec.volume.keep_last_mm or 0) / plan.grid.voxel_mm[0]
+    volumes = (scan.keep_steps or 1) + 1 if scan.kind == "continuous" else 1
+    views = (scan.views or 0) if has_own_views and not spec.volume.keep_last_mm else 0
+    voxels = volumes * slices * math.prod(plan.grid.shape[1:]) * 8 / 7
+    return int(4 * voxels + 2 * views * math.prod(spec.scanner.detector.frame_shape))
 
 
 def check_disk(folder: Path, size: int, settings: Settings) -> None:

@@ -10,7 +10,8 @@ from recon_core.contract.validation import quoted
 from recon_service.sessions.session import Session
 from recon_service.storage.data_folder import DataFolder
 from recon_service.storage.durable import storage_error
-from recon_service.storage.journal import JOURNAL, Journal, starts_with
+from recon_service.storage.journal import Journal, starts_with
+from recon_service.storage.journal_file import JOURNAL
 from recon_service.storage.journal_format import Entry, Kind
 from recon_service.storage.records import SessionRecord
 from recon_service.workers.budget import Resources

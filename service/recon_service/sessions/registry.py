@@ -1,11 +1,11 @@
 """All sessions of one data folder."""
 
 import logging
-import math
 import re
 import secrets
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from typing import Any, BinaryIO
 
@@ -13,9 +13,10 @@ from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.validation import quoted
 from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
-from recon_service.sessions.limits import check_disk, check_plan
+from recon_service.sessions.limits import check_disk, check_plan, disk_bytes
 from recon_service.sessions.recovery import end_unattended, recover
 from recon_service.sessions.session import Session
+from recon_service.sessions.start import start_of
 from recon_service.settings import Settings
 from recon_service.storage.data_folder import DataFolder
 from recon_service.storage.journal import Journal
@@ -57,10 +58,11 @@ class Registry:
             shape := views_of.record.spec.scanner.detector.frame_shape
         ):
             raise InputError("invalid_spec", f"scanner.detector: the stored frames are {shape}, and that cannot change")
-        with self._changing:
+        # The journal drops nothing until the new session has said what it needs.
+        with self._changing, views_of.journal.lock if views_of else nullcontext():
             if idempotency_key and (earlier := self._repeated(request, idempotency_key, source_id)):
                 return earlier
-            self._check_room(plan)
+            self._check_room(plan, has_own_views=not views_of)
             session_id = secrets.token_hex(8)
             record = SessionRecord(
                 created=datetime.now(UTC),
@@ -69,6 +71,7 @@ class Registry:
                 source_id=source_id,
                 idempotency_key=idempotency_key,
                 began_after_end=bool(views_of and views_of.journal.state.ended),
+                start=start_of(plan, views_of),
             )
             folder = self._data.create(session_id, record, self.get(views_of.id).folder if views_of else None)
             session = Session(folder, record, views_of.journal if views_of else Journal(folder), self.resources)
@@ -109,7 +112,7 @@ class Registry:
             session.close()
         self._data.close()
 
-    def _check_room(self, plan: Plan) -> None:
+    def _check_room(self, plan: Plan, *, has_own_views: bool) -> None:
         check_plan(plan, self.settings)
         if sum(session.is_open for session in self._sessions.values()) >= (limit := self.settings.max_open_scans):
             raise ReconError(
@@ -118,7 +121,7 @@ class Registry:
                 "end_after_s ends abandoned ones",
             )
         self.resources.budget.check(local_bytes(plan, self.settings))
-        check_disk(self._data.root, 4 * math.prod(plan.grid.shape), self.settings)
+        check_disk(self._data.root, disk_bytes(plan, has_own_views=has_own_views), self.settings)
 
     def _repeated(self, request: Any, key: str, source_id: str | None) -> Session | None:
         earlier = next((each for each in self._sessions.values() if each.record.idempotency_key == key), None)

@@ -12,7 +12,6 @@ from recon_service.sessions.ingest import Ingest
 from recon_service.sessions.silence import silence_warnings
 from recon_service.sessions.volume_reader import VolumeReader
 from recon_service.storage.journal import Journal
-from recon_service.storage.journal_format import JournalState
 from recon_service.storage.records import SessionRecord
 from recon_service.workers.budget import Resources
 from recon_service.workers.repair import Repairer
@@ -31,6 +30,7 @@ class Session:
         self.changed = self.reconstruction.changed
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=4096)
         journal.grown.listeners.add(self._on_journal)
+        journal.needs[self] = self.reconstruction.needs
 
     def resume(self) -> None:
         """Take up a session found on disk."""
@@ -48,7 +48,7 @@ class Session:
         """Work on what the journal holds already."""
         if self.journal.damage and self.is_open:
             self.reconstruction.fail(self.journal.damage)
-        elif self.journal.state != JournalState():
+        elif self.journal.state.last_size:
             self._on_journal()
 
     def catch_up(self) -> None:
@@ -73,6 +73,7 @@ class Session:
         self.journal.grown.listeners.discard(self._on_journal)
         self._supervisor.stop()
         self._repairer.stop()
+        self.journal.needs.pop(self, None)
         self.changed.notify()
 
     @property
@@ -123,6 +124,7 @@ class Session:
         )
 
     def status(self) -> Status:
+        report = self.reconstruction.report
         return Status(
             **dict(self.progress()),
             id=self.id,
@@ -131,10 +133,14 @@ class Session:
             created=self.record.created.isoformat(),
             last_message_at=at.isoformat() if (at := self.journal.last_message_at) else None,
             connected=self.ingest.scanner is not None,
-            algorithm=self.reconstruction.report.algorithm,
+            algorithm=report.algorithm,
             warnings=self.warnings,
             error=self.error,
             z_direction=-1 if self.reconstruction.grid.voxel_mm[0] < 0 else 1,
+            first_kept_slice=report.first_kept_slice,
+            time_steps=report.time_steps,
+            first_kept_step=report.first_kept_step,
+            preview_level=report.preview_level,
             spec=self.reconstruction.spec,
         )
 

@@ -7,11 +7,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from recon_core.contract.errors import ReconError
-from recon_core.contract.geometry import Image, Region, shape_of
-from recon_service.volume.layout import SLAB, Chunk, Layout, Reader
-from recon_service.volume.store import FOLDER_NAME, Damage, VolumeStore
+from recon_core.contract.errors import InputError, ReconError
+from recon_core.contract.geometry import Image, Reader, Region, shape_of
+from recon_service.storage.journal_file import Dropped
+from recon_service.volume.layout import SLAB, Chunk, Layout
+from recon_service.volume.levels import on_level
+from recon_service.volume.store import FOLDER_NAME, SERIES_NAME, Damage, VolumeStore
 from recon_service.volume.tail import Tail
+from recon_service.workers.large_volume import preview_store
 from recon_service.workers.repair import Repairer
 from recon_service.workers.report import Report, covers, joined
 from recon_service.workers.state import ReconstructionState
@@ -33,7 +36,8 @@ class VolumeReader:
 
     def __init__(self, state: ReconstructionState, supervisor: Supervisor, repairer: Repairer) -> None:
         self._state, self._supervisor, self._repairer = state, supervisor, repairer
-        self._has_preview = state.session.spec.scan.kind != "helical"
+        self._has_preview = state.session.spec.scan.kind == "circular"
+        self.is_series = state.session.spec.scan.kind == "continuous"
         self._has_checked_metadata = False
         self.in_use = supervisor.kept_for_reader
 
@@ -44,16 +48,18 @@ class VolumeReader:
         if (outcome := self._state.outcome) and not outcome.error and not self._has_checked_metadata:
             self._has_checked_metadata = True
             with suppress(OSError):  # requests are answered without those files
-                self._store(self._state.report).mend_metadata(self._state.session.spec.name)
+                self._store(self._state.report).write_metadata(self._state.session.spec.name, only_if_wrong=True)
         return layout
 
-    def look(self, cut: Callable[[Reader], T]) -> T:
-        """Hands `cut` a reader."""
+    def look(self, cut: Callable[[Reader], T], level: int = 0, step: int | None = None) -> T:
+        """Hands `cut` a reader of that level. A continuous scan gives its latest time step by default."""
+        if self.is_series or step is not None:
+            return self._from_step(step, lambda store: cut(partial(store.read, level=level) if store else _zeros))
         # In this order, a worker that has only just started is known to owe views.
         state, worker = self._state, self._supervisor.worker
         report = state.report
         if not self._has_preview or state.outcome or report.stored_slices != (0, 0):
-            return cut(self._read_stored)
+            return cut(partial(self._read_stored, level))
         if (
             state.owed_views
             or not covers(report.final_slices, state.final_slices)
@@ -61,45 +67,95 @@ class VolumeReader:
         ):
             raise self._rebuilding()
         if not worker:
-            return cut(lambda region: np.zeros(shape_of(region), np.float32))
+            return cut(_zeros)
         try:
-            return worker.look(cut)
+            return worker.look(cut, level)
         except ReconError as error:
             if error.code == "engine_unavailable" and worker is not self._supervisor.worker:
                 raise NotReady("the worker was replaced") from error
             raise
 
-    def chunk(self, chunk: Chunk) -> bytes:
+    def chunk(self, chunk: Chunk, step: int | None = None) -> bytes:
         layout, report = self.layout(), self._state.report
+        if self.is_series:
+            return self._from_step(step, lambda store: store.encoded(chunk) if store else layout.cut(chunk, _zeros))
+        self._check_kept(chunk.index[0] * SLAB)
         if chunk.index[0] >= layout.chunk_counts(chunk.level)[0]:
             if self._state.outcome:
                 raise ReconError("no_such_key", f"the volume ends before the chunk {chunk.key}")
             raise NotReady("the volume has not grown that far", is_soon=False)
         if chunk.index[0] * SLAB not in range(*report.stored_slices):
-            return self.look(partial(layout.cut, chunk))
+            return self.look(partial(layout.cut, chunk), chunk.level)
         with self._mending(report):
             return self._store(report).encoded(chunk)
 
-    def _read_stored(self, region: Region) -> Image:
+    def _from_step(self, step: int | None, use: Callable[[VolumeStore | None], T]) -> T:
+        """`use` gets None for the latest step while there is none."""
+        state, report = self._state, self._state.report
+        if not self.is_series:
+            raise InputError("invalid_request", "step: only a continuous scan has time steps")
+        wanted = report.time_steps - 1 if step is None else step
+        if wanted < 0 and not (state.outcome or state.owed_views):
+            return use(None)
+        if 0 <= wanted < report.first_kept_step:
+            raise Dropped(f"time step {wanted} was", "scan.keep_steps")
+        if not 0 <= wanted < report.time_steps or any(wanted in range(*gap) for gap in report.missing_steps):
+            if state.outcome and (error := state.outcome.error):
+                raise ReconError("reconstruction_failed", f"that time step was never made, as {error.message}")
+            if state.outcome:
+                raise ReconError("no_such_key", f"the series ends with time step {report.time_steps - 1}")
+            self._supervisor.wake()
+            raise NotReady(f"time step {max(wanted, 0)} is not made yet", is_soon=wanted < report.time_steps)
+        try:
+            return use(VolumeStore(state.folder / SERIES_NAME, Layout.of(state.session, report.grid), wanted))
+        except Damage as damage:
+            if wanted >= state.report.first_kept_step:
+                self._repairer.request(damage, wanted)
+            raise NotReady(f"{damage}, and is being rebuilt from the stored views") from damage
+
+    def _check_kept(self, first_slice: int) -> None:
+        if first_slice < (kept := self._state.report.first_kept_slice):
+            raise Dropped(f"the slices before {kept} were")
+
+    def _read_stored(self, level: int, region: Region) -> Image:
+        """Whole slabs come from their own level."""
+        (z, y, x), report = region, self._state.report
+        self._check_kept(z.start << level)
+        first, stop = (min(max(-(-end >> level), z.start), z.stop) for end in report.stored_slices)
+        parts = [self._read_rest(report, level, (slice(z.start, first), y, x))] if z.start < first else []
+        with self._mending(report):
+            parts += [self._store(report).read((slice(first, stop), y, x), level)] if first < stop else []
+        parts += [self._read_rest(report, level, (slice(stop, z.stop), y, x))] if stop < z.stop else []
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _read_rest(self, report: Report, level: int, region: Region) -> Image:
+        if self._state.outcome or not report.preview_level:
+            return on_level(partial(self._read_tail, report), 0, level, report.grid)(region)
+        store = preview_store(self._state.folder, report.grid, report.preview_level)
+        try:
+            return on_level(store.read, report.preview_level, level, report.grid)(region)
+        except Damage as damage:
+            raise NotReady("these slices are not made yet, and their coarse picture is gone") from damage
+
+    def _read_tail(self, report: Report, region: Region) -> Image:
         state, z = self._state, region[0]
-        told, owed_views, report = state.final_slices, state.owed_views, state.report
-        on_disk = joined(report.stored_slices, *report.tail)
+        told, on_disk = state.final_slices, joined(report.stored_slices, *report.tail)
         if not covers(on_disk, (z.start, z.stop)):
             if state.outcome and (error := state.outcome.error):
                 raise ReconError("reconstruction_failed", f"these slices were never made, as {error.message}")
-            if owed_views or not covers(on_disk, (max(z.start, told[0]), min(z.stop, told[1]))):
+            if state.owed_views or not covers(on_disk, (max(z.start, told[0]), min(z.stop, told[1]))):
                 raise self._rebuilding()
+            if state.report is not report and state.report.final_slices != report.final_slices:
+                raise NotReady("the volume has just grown")
         with self._mending(report):
-            values = self._store(report).read_over(
-                np.zeros(shape_of(region), np.float32), region, range(*report.stored_slices)
-            )
-            return Tail(state.folder, report.grid).read_over(values, region, report.tail)
+            return Tail(state.folder, report.grid).read_over(_zeros(region), region, report.tail)
 
     @contextmanager
     def _mending(self, report: Report) -> Iterator[None]:
         try:
             yield
         except Damage as damage:
+            self._check_kept(damage.first_slice)
             if damage.first_slice in range(*report.stored_slices):
                 self._repairer.request(damage)
             elif report.tail == self._state.report.tail:  # or else the piece has merely gone into a slab
@@ -116,3 +172,7 @@ class VolumeReader:
 
     def _store(self, report: Report) -> VolumeStore:
         return VolumeStore(self._state.folder / FOLDER_NAME, Layout.of(self._state.session, report.grid))
+
+
+def _zeros(region: Region) -> Image:
+    return np.zeros(shape_of(region), np.float32)

@@ -9,7 +9,8 @@ from filelock import FileLock, Timeout
 
 from recon_core.contract.errors import ReconError
 from recon_service.storage.durable import sync_path
-from recon_service.storage.journal import JOURNAL, MARK, create_journal
+from recon_service.storage.journal import create_journal
+from recon_service.storage.journal_file import JOURNAL, MARK
 from recon_service.storage.records import FORMAT, FolderRecord, SessionRecord
 
 
@@ -46,7 +47,7 @@ class DataFolder:
                 for name in (JOURNAL, MARK):
                     (draft / name).hardlink_to(views_of / name)
             else:
-                create_journal(draft)
+                create_journal(draft, drops=bool(record.spec.volume.keep_last_mm))
             record.save(draft)
             folder = draft.rename(self._sessions / session_id)
         finally:

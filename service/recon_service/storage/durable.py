@@ -1,8 +1,10 @@
 """Writes that survive a loss of power."""
 
+import ctypes
 import errno
 import fcntl
 import os
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -56,3 +58,12 @@ def storage_error(error: OSError) -> ReconError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return ReconError("storage_full", f"the service's disk has no room ({error.strerror}); free some and try again")
     return ReconError("storage_failed", f"the service's disk failed ({error.strerror}); try again")
+
+
+def punch_hole(descriptor: int, start: int, stop: int) -> None:
+    """Gives those bytes' blocks back to the disk. They then read as 0, and all others keep their offsets."""
+    if sys.platform != "linux":
+        raise OSError(errno.ENOTSUP, "only Linux can free a part of a file")
+    keep_size_and_punch, libc = 3, ctypes.CDLL(None, use_errno=True)
+    if start < stop and libc.fallocate(descriptor, keep_size_and_punch, *map(ctypes.c_int64, (start, stop - start))):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

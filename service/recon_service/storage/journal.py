@@ -8,8 +8,9 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -17,63 +18,40 @@ from recon_core.contract.errors import ReconError
 from recon_service.monitoring.counters import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.monitoring.notifier import Notifier
 from recon_service.storage import journal_format as layout
-from recon_service.storage.durable import start_writeback, storage_error, sync_data, sync_path
-from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Head, JournalState, Kind
+from recon_service.storage.durable import punch_hole, start_writeback, storage_error, sync_data, sync_path
+from recon_service.storage.journal_file import (
+    JOURNAL,
+    MARK,
+    Dropped,
+    opened,
+    read_entries,
+    read_heads,
+    read_kept,
+    read_mark,
+)
+from recon_service.storage.journal_format import (
+    BLOCK_SIZE,
+    HEAD_SIZE,
+    NOTHING_DROPPED,
+    BadRecord,
+    Entry,
+    JournalCursor,
+    JournalState,
+    Kept,
+    Kind,
+)
 
-JOURNAL, MARK = "journal", "journal.mark"
 _PARTS_PER_WRITE = 512  # under every system's IOV_MAX
 _BYTES_PER_WRITE = 2**21
 _log = logging.getLogger(__name__)
 
 
-@contextmanager
-def _opened(path: Path, flags: int) -> Iterator[int]:
-    descriptor = os.open(path, flags, 0o666)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def create_journal(folder: Path) -> None:
-    """The caller syncs the folder."""
-    for name, content in ((JOURNAL, layout.FILE_HEADER), (MARK, layout.pack_mark(JournalState()))):
+def create_journal(folder: Path, *, drops: bool = False) -> None:
+    """The caller syncs the folder. Only one that `drops` can give up its oldest records."""
+    header = layout.pack_file_header(NOTHING_DROPPED).ljust(BLOCK_SIZE, b"\0") if drops else layout.FILE_HEADER
+    for name, content in ((JOURNAL, header), (MARK, layout.pack_mark(JournalState(len(header))))):
         (folder / name).write_bytes(content)
         sync_path(folder / name)
-
-
-def read_entries(folder: Path, start: int, end: int) -> Iterator[tuple[Entry, int]]:
-    """Each entry with the offset of the next."""
-    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        layout.check_file_header(descriptor)
-        while start < end:
-            entry = layout.read_entry(descriptor, start)
-            start += HEAD_SIZE + len(entry.payload)
-            yield entry, start
-
-
-def read_heads(folder: Path, start: int, end: int) -> Iterator[tuple[Head, int]]:
-    """Each record's head with its own offset, without reading payloads."""
-    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        while start < end:
-            head = layout.read_head(descriptor, start)
-            yield head, start
-            start += HEAD_SIZE + head.payload_size
-
-
-def read_entry(folder: Path, offset: int) -> Entry:
-    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        return layout.read_entry(descriptor, offset)
-
-
-def find_frame(folder: Path, state: JournalState, kind: Kind, index: int) -> Entry:
-    """One that `state` counts. The search starts from the nearer end."""
-    forward = index < state.count(kind) // 2
-    with _opened(folder / JOURNAL, os.O_RDONLY) as descriptor:
-        offset = JournalState().end if forward else state.end - state.last_size
-        while (head := layout.read_head(descriptor, offset)).kind != kind or head.key != index:
-            offset += HEAD_SIZE + head.payload_size if forward else -head.previous_size
-        return layout.read_entry(descriptor, offset)
 
 
 def starts_with(folder: Path, other: "Journal") -> bool:
@@ -95,6 +73,10 @@ class Journal:
         self.grown = Notifier()
         self.state = JournalState()
         """Of what is synced."""
+        self.kept = JournalCursor()
+        """Where the records that it still holds start."""
+        self.needs: dict[object, Callable[[], JournalCursor | None]] = {}
+        """By reader: from where it may still read."""
         self.damage: ReconError | None = None
         self.views_lost = 0
         """Views that the mark counted and the file no longer holds."""
@@ -135,12 +117,14 @@ class Journal:
 
     def find(self, kind: Kind, key: float) -> Entry | None:
         """Resent messages are recent and come in order, so search back from the end, or on from the last find."""
-        with self.lock, _opened(self.folder / JOURNAL, os.O_RDONLY) as descriptor:
+        with self.lock, opened(self.folder / JOURNAL, os.O_RDONLY) as descriptor:
             last_key, offset = self._last_found.get(kind, (key, 0))
-            forward = last_key < key
+            forward = last_key < key and offset >= self.kept.first_offset
             if not forward:
                 offset = self.state.end - self.state.last_size
             while offset < self.state.end:
+                if offset < self.kept.first_offset:
+                    raise Dropped("the message was")
                 head = layout.read_head(descriptor, offset)
                 if head.kind == kind and head.key == key:
                     self._last_found[kind] = key, offset
@@ -150,8 +134,25 @@ class Journal:
                 offset += HEAD_SIZE + head.payload_size if forward else -head.previous_size
             return None
 
+    def drop_before(self, wanted: JournalCursor) -> None:
+        """As far as no reader needs them. The header says so first, so a crash leaves records, and never a hole."""
+        with self.lock:
+            cursors = [wanted, *filter(None, (need() for need in self.needs.copy().values()))]
+            cursor = min(cursors, key=lambda each: each.offset)
+            cursor = replace(cursor, table_offset=min(each.table_offset for each in cursors))
+            if cursor.views <= self.kept.views:
+                return
+            with opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
+                punch_hole(descriptor, BLOCK_SIZE - 1, BLOCK_SIZE)  # padding; it shows whether the disk can do this
+                os.pwrite(descriptor, layout.pack_file_header(Kept(cursor, self.state)), 0)
+                sync_data(descriptor)
+                self.kept, start = cursor, BLOCK_SIZE
+                for first, stop in sorted([cursor.darks, cursor.flats, (cursor.first_offset, self.state.end)]):
+                    punch_hole(descriptor, start, first)
+                    start = max(start, stop)
+
     def _write_and_sync(self, parts: Sequence[bytes]) -> None:
-        with _opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
+        with opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
             if os.lseek(descriptor, 0, os.SEEK_END) != self.state.end:
                 os.ftruncate(descriptor, self.state.end)  # what a failed write left behind
                 os.lseek(descriptor, self.state.end, os.SEEK_SET)
@@ -167,26 +168,26 @@ class Journal:
 
     def _settle(self, state: JournalState) -> None:
         self.state = state
-        with suppress(OSError), _opened(self.folder / MARK, os.O_WRONLY | os.O_CREAT) as descriptor:
+        with suppress(OSError), opened(self.folder / MARK, os.O_WRONLY | os.O_CREAT) as descriptor:
             os.pwrite(descriptor, layout.pack_mark(state), 0)  # a mark that lags only lengthens recovery
 
     def _recover(self) -> None:
-        path, mark = self.folder / JOURNAL, None
-        with suppress(FileNotFoundError):
-            mark = layout.unpack_mark((self.folder / MARK).read_bytes())
+        path, mark = self.folder / JOURNAL, read_mark(self.folder)
         self.state = mark or self.state  # if the journal is absent, the mark still tells what was acknowledged
         status = path.stat()
-        size = status.st_size
-        mark_holds = mark is not None and mark.end <= size
-        if not mark_holds:
-            self.state = JournalState()
-        if size > JournalState().end:
+        size, kept = status.st_size, read_kept(self.folder)
+        self.kept, mark_holds = kept.cursor, mark is not None and mark.end <= size
+        if not mark_holds or self.state.end < kept.state.end:
+            self.state = kept.state
+        if size < self.state.end:
+            raise BadRecord(size, cut_short=True)
+        if size > kept.cursor.offset:
             self.last_message_at = datetime.fromtimestamp(status.st_mtime, UTC)
         try:
             for entry, _ in read_entries(self.folder, self.state.end, size):
                 self.state = self.state.after(entry)
         except BadRecord as bad:
-            if bad.offset == 0 or not (mark_holds or bad.cut_short):
+            if not (mark_holds or bad.cut_short):
                 raise
             _log.warning("session %s: dropped a torn tail of %d bytes", self.folder.name, size - self.state.end)
             os.truncate(path, self.state.end)

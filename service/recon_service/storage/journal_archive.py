@@ -1,17 +1,20 @@
-"""A journal's frames by kind and index."""
+"""A journal's frames by kind and index. It looks through the journal only as far as it has to."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
+
+import numpy as np
+from xxhash import xxh3_64_intdigest as checksum
 
 from recon_core.archive import FrameKind
 from recon_core.contract.messages import Frame, FrameRules, Message, decode
-from recon_service.storage.journal import read_entry, read_heads
-from recon_service.storage.journal_format import Entry, JournalState, Kind
+from recon_service.storage.journal_file import JOURNAL, Dropped, read_entry, read_heads, read_kept, read_mark
+from recon_service.storage.journal_format import HEAD_SIZE, BadRecord, Entry, Kind
 
 _FRAME_KINDS: dict[Kind, FrameKind] = {Kind.VIEW: "view", Kind.DARK: "dark", Kind.FLAT: "flat"}
+_ROWS = 32
 
 
 def message_of(entry: Entry, rules: FrameRules) -> Message:
@@ -27,23 +30,54 @@ class JournalArchive:
         self._folder, self._rules = folder, rules
         self.end = end
         """Set it before the first use. None is for a journal that has ended."""
+        self._kinds: list[FrameKind] = []
+        self._offsets: dict[FrameKind, list[int]] = {kind: [] for kind in _FRAME_KINDS.values()}
+        self._next_offset = 0
+        self._row_sums: dict[int, tuple[Frame, int, list[int]]] = {}
+        """By a view's offset: its header and type, its pixels' offset, and a checksum for each group of rows."""
 
     def kinds(self) -> Sequence[FrameKind]:
-        return self._index[0]
+        found, mark = self._offsets, read_mark(self._folder)
+        if not (mark and (mark.end == self.end or (mark.ended and not self.end))):
+            self._search(lambda: False)
+            return self._kinds
+        self._search(lambda: (len(found["dark"]), len(found["flat"])) == (mark.darks, mark.flats))
+        return self._kinds + ["view"] * (mark.views - len(found["view"]))
 
-    def frame(self, kind: FrameKind, index: int) -> Frame:
-        frame = message_of(read_entry(self._folder, self._index[1][kind][index]), self._rules)
+    def frame(self, kind: FrameKind, index: int, rows: slice | None = None) -> Frame:
+        self._search(lambda: index < len(self._offsets[kind]))
+        offset = self._offsets[kind][index]
+        if rows and offset in self._row_sums:
+            return self._band(offset, rows)
+        frame = message_of(entry := read_entry(self._folder, offset), self._rules)
         assert isinstance(frame, Frame)
+        if rows:  # the record's own checksum covers only the whole
+            pixels = frame.pixels
+            sums = [checksum(pixels[top : top + _ROWS].data) for top in range(0, len(pixels), _ROWS)]
+            start = offset + HEAD_SIZE + len(entry.payload) - pixels.nbytes
+            self._row_sums[offset] = replace(frame, pixels=np.empty(0, pixels.dtype)), start, sums
         return frame
 
-    @cached_property
-    def _index(self) -> tuple[list[FrameKind], dict[FrameKind, list[int]]]:
-        kinds: list[FrameKind] = []
-        offsets: dict[FrameKind, list[int]] = {kind: [] for kind in _FRAME_KINDS.values()}
-        for head, offset in read_heads(self._folder, JournalState().end, self.end or sys.maxsize):
-            if head.kind == Kind.END:
+    def _band(self, offset: int, rows: slice) -> Frame:
+        empty, start, sums = self._row_sums[offset]
+        pixels = np.zeros(self._rules.shape, empty.pixels.dtype)
+        groups = range(rows.start // _ROWS, -(-rows.stop // _ROWS))
+        with (self._folder / JOURNAL).open("rb") as file:
+            file.seek(start + groups.start * _ROWS * pixels.strides[0])
+            file.readinto(pixels[groups.start * _ROWS : groups.stop * _ROWS].data)
+        if any(checksum(pixels[n * _ROWS : (n + 1) * _ROWS].data) != sums[n] for n in groups):
+            raise BadRecord(offset, cut_short=False)
+        return replace(empty, pixels=pixels)
+
+    def _search(self, is_enough: Callable[[], bool]) -> None:
+        if not self._next_offset:
+            if (kept := read_kept(self._folder).cursor).views:
+                raise Dropped("this needs the whole scan, and its first views were")
+            self._next_offset = kept.offset
+        for head, offset in read_heads(self._folder, self._next_offset, self.end or sys.maxsize):
+            if head.kind == Kind.END or is_enough():
                 break
             if kind := _FRAME_KINDS.get(head.kind):
-                kinds.append(kind)
-                offsets[kind].append(offset)
-        return kinds, offsets
+                self._kinds.append(kind)
+                self._offsets[kind].append(offset)
+            self._next_offset = offset + HEAD_SIZE + head.payload_size

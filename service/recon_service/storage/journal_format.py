@@ -14,6 +14,10 @@ from recon_core.contract.status import Held
 VERSION = 1
 _MAGIC = b"LIVERECONJNL"
 FILE_HEADER = _MAGIC + struct.pack("<I", VERSION)
+_DROPPING_VERSION = 2
+"""Its header has a block to itself, which says where the records that are kept start."""
+BLOCK_SIZE, _SECTOR_SIZE = 4096, 512
+_CURSOR = struct.Struct("<7Q")
 _HEAD = struct.Struct("<B7xIIdQ")
 _SEAL = struct.Struct("<Q")
 HEAD_SIZE = _HEAD.size + _SEAL.size
@@ -75,6 +79,35 @@ class JournalState:
 
 
 @dataclass(frozen=True)
+class JournalCursor:
+    """A place in the journal from which a reconstruction can start. All but `views` are byte offsets."""
+
+    offset: int = JournalState().end
+    views: int = 0
+    table_offset: int = JournalState().end
+    darks: tuple[int, int] = (0, 0)
+    flats: tuple[int, int] = (0, 0)
+    """The span of the set that is in force."""
+
+    @property
+    def first_offset(self) -> int:
+        return min(self.offset, self.table_offset)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Of a journal whose oldest records may have been dropped."""
+
+    cursor: JournalCursor = JournalCursor()
+    """All that it refers to is there."""
+    state: JournalState = JournalState()
+    """As it was when they were dropped, since the counts can no longer be had from its start."""
+
+
+NOTHING_DROPPED = Kept(JournalCursor(BLOCK_SIZE, table_offset=BLOCK_SIZE), JournalState(BLOCK_SIZE))
+
+
+@dataclass(frozen=True)
 class Head:
     kind: Kind
     payload_size: int
@@ -102,13 +135,28 @@ def pack_head(entry: Entry, before: JournalState) -> bytes:
     return _sealed(fields, before.end)
 
 
-def check_file_header(descriptor: int) -> None:
-    header = os.pread(descriptor, len(FILE_HEADER), 0)
-    if header != FILE_HEADER:
-        if len(header) == len(FILE_HEADER) and header.startswith(_MAGIC):
-            version = int.from_bytes(header[len(_MAGIC) :], "little")
-            raise ReconError("newer_format", f"the journal has format {version}; this release reads {VERSION}")
+def pack_file_header(kept: Kept) -> bytes:
+    """It fits in one sector, which a disk writes whole or not at all."""
+    at = kept.cursor
+    cursor = _sealed(_CURSOR.pack(at.offset, at.views, at.table_offset, *at.darks, *at.flats), 0)
+    return _MAGIC + struct.pack("<I", _DROPPING_VERSION) + cursor + pack_mark(kept.state)
+
+
+def read_file_header(descriptor: int) -> Kept:
+    raw = os.pread(descriptor, _SECTOR_SIZE, 0)
+    header, rest = raw[: len(FILE_HEADER)], raw[len(FILE_HEADER) :]
+    if header == FILE_HEADER:
+        return Kept()
+    if len(header) < len(FILE_HEADER) or not header.startswith(_MAGIC):
         raise BadRecord(0, cut_short=len(header) < len(FILE_HEADER))
+    if (version := int.from_bytes(header[len(_MAGIC) :], "little")) != _DROPPING_VERSION:
+        raise ReconError("newer_format", f"the journal has format {version}; this release reads up to 2")
+    size = _CURSOR.size + _SEAL.size
+    state = unpack_mark(rest[size : size + _MARK.size + _SEAL.size])
+    if not state or rest[:size] != _sealed(rest[: _CURSOR.size], 0):
+        raise BadRecord(0, cut_short=False)
+    offset, views, table_offset, *spans = _CURSOR.unpack_from(rest)
+    return Kept(JournalCursor(offset, views, table_offset, (spans[0], spans[1]), (spans[2], spans[3])), state)
 
 
 def read_head(descriptor: int, offset: int) -> Head:

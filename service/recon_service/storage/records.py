@@ -4,12 +4,11 @@ import base64
 import io
 import logging
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, BeforeValidator, PlainSerializer, ValidationError, model_validator
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, Field, PlainSerializer, ValidationError, model_validator
 from xxhash import xxh3_64_hexdigest
 
 from recon_core.checkpoint import SliceProgress
@@ -18,8 +17,9 @@ from recon_core.contract.geometry import Pixels, VolumeGeometry
 from recon_core.contract.notices import Notice, ScanWarning
 from recon_core.contract.spec import SessionSpec
 from recon_core.trajectory.track import Track
+from recon_core.trajectory.travel import Travel
 from recon_service.storage.durable import replace_file
-from recon_service.storage.journal_format import JournalState
+from recon_service.storage.journal_format import JournalCursor
 
 FORMAT = 2
 _SEAL = b',\n "checksum": "'
@@ -30,8 +30,8 @@ class Stored(BaseModel):
     file_name: ClassVar[str]
     format: int = FORMAT
 
-    def save(self, folder: Path) -> None:
-        replace_file(folder / self.file_name, self._sealed(self.model_dump_json(indent=1).encode()))
+    def save(self, folder: Path, name: str | None = None) -> None:
+        replace_file(folder / (name or self.file_name), self._sealed(self.model_dump_json(indent=1).encode()))
 
     @classmethod
     def _sealed(cls, content: bytes) -> bytes:
@@ -42,9 +42,9 @@ class Stored(BaseModel):
         return True
 
     @classmethod
-    def load(cls, folder: Path) -> Self | None:
+    def load(cls, folder: Path, name: str | None = None) -> Self | None:
         try:
-            content = (folder / cls.file_name).read_bytes()
+            content = (folder / (name or cls.file_name)).read_bytes()
         except FileNotFoundError:
             return None
         if not cls._is_intact(content):
@@ -74,9 +74,9 @@ class Derived(Stored):
         return content == cls._sealed(body + b"\n}") if seal else bool(re.search(rb'"format":\s*1\b', content))
 
     @classmethod
-    def load(cls, folder: Path) -> Self | None:
+    def load(cls, folder: Path, name: str | None = None) -> Self | None:
         try:
-            return super().load(folder)
+            return super().load(folder, name)
         except ReconError as error:
             if error.code != "record_damaged":
                 raise
@@ -103,6 +103,8 @@ class SessionRecord(Stored):
     idempotency_key: str | None = None
     began_after_end: bool = False
     """Whether the whole scan was stored when this session was created."""
+    start: JournalCursor = JournalCursor()
+    """Where it starts to read. A second reconstruction leaves out the views before those that reach its slices."""
 
     @model_validator(mode="before")
     @classmethod
@@ -116,18 +118,6 @@ class SessionRecord(Stored):
     def has_checksums(self) -> bool:
         """Whether its chunks do. A volume keeps the codecs that it began with."""
         return self.format >= 2
-
-
-@dataclass(frozen=True)
-class JournalCursor:
-    """A place in the journal from which a reconstruction can start. All but `views` are byte offsets."""
-
-    offset: int = JournalState().end
-    views: int = 0
-    table_offset: int = JournalState().end
-    darks: tuple[int, int] = (0, 0)
-    flats: tuple[int, int] = (0, 0)
-    """The span of the set that is in force."""
 
 
 def _from_text(value: Any) -> Any:
@@ -172,6 +162,56 @@ class Checkpoint(Derived, Restart):
     tail: list[tuple[int, int]] = []
     """The pieces that hold the final slices which make no whole slab yet."""
     after_tail: Restart | None = None
+    first_kept_slice: int = 0
+    pauses: dict[int, JournalCursor] = {}
+    """By the count of views before the middle of a long stop: where to go on."""
+
+
+class SlabRecord(Derived):
+    """Rewritten after each slab of a volume that is larger than memory. It says how the first slab's last pass went."""
+
+    file_name = "slabs.json"
+    spec: SessionSpec
+    is_second_pass: bool
+    is_interleaved: bool
+    reads_a_band: bool
+    order: tuple[int, ...]
+    grid: VolumeGeometry
+    preview_level: int
+    stored_slices: tuple[int, int]
+    views: int
+    warnings: dict[str, ScanWarning]
+    track: Track
+    found: dict[str, float]
+
+
+class StepStart(BaseModel):
+    """A place from which the time steps from `step` on can be made."""
+
+    step: int = 0
+    cursor: JournalCursor
+    travel: Travel = Field(default_factory=Travel)
+
+
+class Gap(BaseModel):
+    """Time steps that are still to be made."""
+
+    first: int
+    stop: int
+    start: StepStart
+
+
+class SeriesRecord(Derived):
+    """Rewritten after each time step of a continuous scan."""
+
+    file_name = "series.json"
+    gaps: list[Gap]
+    """In order. The last one has no end."""
+    time_steps: int = 0
+    first_kept_step: int = 0
+    views: int = 0
+    warnings: dict[str, ScanWarning] = {}
+    track: Track = Field(default_factory=Track)
 
 
 class Announcement(Derived):
@@ -199,3 +239,8 @@ class Outcome(Derived):
     """The detector's keys that were "auto"."""
     finished_at: AwareDatetime | None = None
     """Format 1 has none."""
+    first_kept_slice: int = 0
+    time_steps: int = 0
+    first_kept_step: int = 0
+    missing_steps: list[tuple[int, int]] = []
+    """Of a failed continuous scan."""

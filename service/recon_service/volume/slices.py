@@ -2,29 +2,32 @@
 
 import io
 import itertools
+from functools import reduce
+from typing import Literal, TypeAlias
 
 import numpy as np
 from PIL import Image as Picture
 from scipy import ndimage
 
 from recon_core.contract.errors import InputError
-from recon_core.contract.geometry import Floats, Image, Pixels, VolumeGeometry, centers
-from recon_service.volume.layout import SLAB, Reader
+from recon_core.contract.geometry import Floats, Image, Pixels, Reader, Region, VolumeGeometry, centers
+from recon_service.volume.layout import SLAB
 
+Mode: TypeAlias = Literal["mean", "max", "min"]
 _SQUARE_SIDE = 512
 
 
-def axis_plane(grid: VolumeGeometry, read: Reader, axis: int, index: int | None) -> Image:
-    size = grid.shape[axis]
-    index = size // 2 if index is None else index
-    if not grid.shape[0]:
-        raise InputError("no_such_slice", "the volume has no slices yet")
-    if not 0 <= index < size:
-        raise InputError(
-            "no_such_slice", f"index: {index} is outside axis {'zyx'[axis]}, which runs from 0 to {size - 1}"
-        )
-    z, y, x = (slice(index, index + 1) if n == axis else part for n, part in enumerate(grid.whole))
-    return read((z, y, x)).squeeze(axis)
+def projected(read: Reader, region: Region, axis: int, mode: Mode) -> Image:
+    """A region as one plane across `axis`, read a slab at a time."""
+    across, combine = region[axis], {"max": np.maximum, "min": np.minimum, "mean": np.add}[mode]
+
+    def part(first: int) -> Image:
+        layer = slice(max(first, across.start), min(first + SLAB, across.stop))
+        z, y, x = (layer if n == axis else span for n, span in enumerate(region))
+        return np.asarray(combine.reduce(read((z, y, x)), axis), np.float32)
+
+    plane = reduce(combine, map(part, range(across.start // SLAB * SLAB, across.stop, SLAB)))
+    return plane / np.float32(across.stop - across.start) if mode == "mean" else plane
 
 
 def oblique_plane(

@@ -1,22 +1,25 @@
 """A volume on disk."""
 
+import shutil
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region, shape_of
 from recon_core.numerics.pool import parallel_map
 from recon_service.storage.durable import replace_file, start_writeback, sync_path
+from recon_service.volume import shards
 from recon_service.volume.layout import SLAB, Chunk, Layout
+from recon_service.volume.metadata import array_metadata, documents
 
-FOLDER_NAME = "volume.zarr"
+FOLDER_NAME, SERIES_NAME, PREVIEW_NAME = "volume.zarr", "series.zarr", "preview.zarr"
 
 
 class Damage(ReconError):
@@ -25,52 +28,59 @@ class Damage(ReconError):
         self.first_slice = first_slice
 
 
-class _StrictStore(LocalStore):
-    """Zarr takes a missing chunk for empty space."""
+class _CheckedChunks(MemoryStore):
+    """Zarr by itself would take a missing chunk for empty space."""
+
+    def __init__(self, store: "VolumeStore") -> None:
+        super().__init__(read_only=True)
+        self._volume = store
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        if (content := await super().get(key, prototype, byte_range)) is None:
-            raise ValueError(f"{key} is missing")
-        return content
+        chunk = self._volume.layout.chunk_at(key)
+        assert chunk
+        return prototype.buffer.from_bytes(self._volume.encoded(chunk))
 
 
 class VolumeStore:
-    """Every chunk is written, empty ones too, so that a missing file is noticed and never read as zeros."""
+    """Every chunk is written, empty ones too, so that a missing file is noticed and never read as zeros.
 
-    def __init__(self, root: Path, layout: Layout) -> None:
-        self.root, self.layout = root, layout
+    With `step`, it is that time step of a series.
+    """
 
-    def with_slices(self, count: int) -> "VolumeStore":
-        grid = self.layout.grid
-        return VolumeStore(self.root, replace(self.layout, grid=replace(grid, shape=(count, *grid.shape[1:]))))
+    def __init__(self, root: Path, layout: Layout, step: int | None = None) -> None:
+        self.root, self.layout, self.step = root, layout, step
+        self._unwritten: dict[Chunk, dict[Chunk, bytes]] = {}
+        self._lock = threading.Lock()
 
-    def write_metadata(self, name: str) -> None:
-        for key, content in self.layout.metadata(name).items():
-            (self.root / key).parent.mkdir(parents=True, exist_ok=True)
-            replace_file(self.root / key, content)
+    def write_metadata(self, name: str, steps: int | None = None, *, only_if_wrong: bool = False) -> None:
+        for key, content in documents(self.layout, name, steps=steps, on_disk=True).items():
+            if not (only_if_wrong and (self.root / key).is_file() and (self.root / key).read_bytes() == content):
+                (self.root / key).parent.mkdir(parents=True, exist_ok=True)
+                replace_file(self.root / key, content)
         sync_path(self.root.parent)
 
-    def mend_metadata(self, name: str) -> None:
-        for key, content in self.layout.metadata(name).items():
-            if not (self.root / key).is_file() or (self.root / key).read_bytes() != content:
-                replace_file(self.root / key, content)
+    def path_of(self, chunk: Chunk) -> Path:
+        return self._level_folder(chunk.level).joinpath(*map(str, self.layout.file_of(chunk).index))
 
     def encoded(self, chunk: Chunk) -> bytes:
+        layout, path = self.layout, self.path_of(chunk)
         with suppress(FileNotFoundError, NotADirectoryError):
-            if self.layout.is_sound(content := (self.root / chunk.key).read_bytes()):
+            across = layout.chunk_counts(chunk.level)[2]
+            content = shards.read_chunk(path, chunk.index[2], across) if layout.is_sharded else path.read_bytes()
+            if layout.is_sound(content):
                 return content
         raise Damage(f"the stored chunk {chunk.key}", chunk.index[0] * SLAB)
 
-    def read(self, region: Region) -> Image:
-        place = StorePath(_StrictStore(self.root, read_only=True), "0")
-        array = zarr.Array.from_dict(place, self.layout.array_metadata(0))  # the one on disk may lag behind a belt
-        (z, y, x), out = region, np.empty(shape_of(region), np.float32)
-        for first in range(z.start // SLAB * SLAB, z.stop, SLAB):
-            start, stop = max(first, z.start), min(first + SLAB, z.stop)
+    def read(self, region: Region, level: int = 0) -> Image:
+        place = StorePath(_CheckedChunks(self), str(level))
+        array = zarr.Array.from_dict(place, array_metadata(self.layout, level))
+        (z, y, x), out, depth = region, np.empty(shape_of(region), np.float32), SLAB >> level
+        for first in range(z.start // depth * depth, z.stop, depth):
+            start, stop = max(first, z.start), min(first + depth, z.stop)
             try:
                 out[start - z.start : stop - z.start] = array[start:stop, y, x]
             except (RuntimeError, ValueError) as error:
-                raise Damage(f"a stored chunk that holds slice {start}", first) from error
+                raise Damage(f"a stored chunk that holds slice {start << level}", first << level) from error
         return out
 
     def read_over(self, values: Image, region: Region, stored: range) -> Image:
@@ -81,16 +91,35 @@ class VolumeStore:
         return values
 
     def sync(self, chunks: Sequence[Chunk]) -> None:
-        files = [self.root / chunk.key for chunk in chunks]
-        folders = {folder for file in files for folder in file.parents[:4]}
+        files = set(map(self.path_of, chunks))
+        folders = {folder for file in files for folder in file.parents[: 4 if self.step is None else 5]}
         parallel_map(sync_path, [*files, *folders, self.root, self.root.parent])
 
     def write(self, chunk: Chunk, values: Image) -> None:
-        """It is durable only after `sync`."""
+        """It is durable only after `sync`. A shard is written once it has all its chunks."""
+        content, members = self.layout.encode(chunk.level, values), self.layout.sharing_file(chunk)
+        with self._lock:
+            parts = self._unwritten.setdefault(members[0], {})
+            parts[chunk] = content
+            if len(parts) < len(members):
+                return
+            del self._unwritten[members[0]]
         self.root.mkdir(exist_ok=True)
-        path = self.root / chunk.key
+        path = self.path_of(chunk)
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("wb") as file:
-            size = file.write(self.layout.encode(chunk.level, values))
+            size = file.write(self.file_content([parts[each] for each in members]))
             file.flush()
             start_writeback(file.fileno(), 0, size)
+
+    def file_content(self, chunks: Sequence[bytes]) -> bytes:
+        return shards.packed(chunks) if self.layout.is_sharded else chunks[0]
+
+    def drop_before(self, index: int) -> None:
+        """Along the first axis: slabs of a volume, or steps of a series."""
+        for folder in list(self.root.glob("*/c/*")):
+            if folder.name.isdecimal() and int(folder.name) < index:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _level_folder(self, level: int) -> Path:
+        return self.root / str(level) / "c" / ("" if self.step is None else str(self.step))

@@ -14,9 +14,9 @@ from typing import TypeAlias
 import numpy as np
 from xxhash import xxh3_64_digest
 
-from recon_core.contract.geometry import Image, Region, VolumeGeometry, shape_of
+from recon_core.contract.geometry import Image, Reader, Region, VolumeGeometry, shape_of
 from recon_service.storage.durable import replace_file, sync_path
-from recon_service.volume.layout import SLAB, Reader
+from recon_service.volume.layout import SLAB
 from recon_service.volume.store import Damage
 
 Piece: TypeAlias = tuple[int, int]

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from recon_core.contract.geometry import Image, Region, shape_of
+from recon_core.contract.geometry import Image, Reader, Region, shape_of
 from recon_core.numerics.pool import parallel_map
 from recon_core.numerics.pyramid import halve
-from recon_service.volume.layout import SLAB, Chunk, Reader
+from recon_service.volume.layout import SLAB, Chunk
 from recon_service.volume.store import VolumeStore
 
 
@@ -24,10 +24,10 @@ def write_slabs(store: VolumeStore, read: Reader, slabs: Iterable[int]) -> None:
 def _write_slab(store: VolumeStore, read: Reader, slab: int) -> list[Chunk]:
     layout = store.layout
     chunks = layout.chunks_of(0, slab)
-    coarse = np.empty((-(-shape_of(layout.source_region(chunks[0]))[0] // 2), *layout.shape(1)[1:]), np.float32)
+    coarse = np.empty((-(-shape_of(layout.region_of(chunks[0]))[0] // 2), *layout.shape(1)[1:]), np.float32)
 
     def write_fine(chunk: Chunk) -> None:
-        values = read(layout.source_region(chunk))
+        values = read(layout.region_of(chunk))
         store.write(chunk, values)
         coarse[_plane_of(chunk, SLAB // 2)] = halve(values)
 

@@ -1,11 +1,13 @@
 """Puts a pass's final slices on disk: whole slabs into the Zarr store, and a helical scan's newest into the tail."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from recon_core.contract.geometry import Image, Region, VolumeGeometry
 from recon_core.pipeline import Pipeline
-from recon_service.storage.records import Checkpoint, JournalCursor, Restart, SessionRecord
+from recon_core.trajectory.track import Track
+from recon_service.storage.journal_format import JournalCursor
+from recon_service.storage.records import Checkpoint, Restart, SessionRecord
+from recon_service.storage.waypoints import Waypoints
 from recon_service.volume.layout import SLAB, Layout
 from recon_service.volume.store import FOLDER_NAME, VolumeStore
 from recon_service.volume.tail import Piece, Tail
@@ -24,14 +26,26 @@ class Output:
         self._after_slabs: Restart | None = saved
         if saved and saved.after_tail and self._tail.is_sound(saved.tail):
             self.pieces, self.restart = tuple(saved.tail), saved.after_tail
-        self._has_litter = True
+        self._has_litter, self._waypoints = True, Waypoints(folder)
+        self._pauses = saved.pauses if saved else {}
+        self.first_kept_slice = saved.first_kept_slice if saved else 0
+        self.kept_from: JournalCursor | None = None
+
+    @property
+    def needs(self) -> JournalCursor | None:
+        return self._after_slabs.bookmark if self._after_slabs else None
 
     @property
     def on_disk(self) -> tuple[int, int]:
         return joined(self.stored, *self.pieces)
 
     def _lags(self, replay: Replay) -> bool:
-        return self.on_disk != replay.pipeline.final_slices or self.stored != _whole_slabs(replay)
+        is_behind = self.on_disk != replay.pipeline.final_slices or self.stored != _whole_slabs(replay)
+        return is_behind or self._pauses != self._pauses_ahead(replay)
+
+    def _pauses_ahead(self, replay: Replay) -> dict[int, JournalCursor]:
+        views = (self.needs or self._record.start).views
+        return {} if replay.finished else {first: place for first, place in replay.pauses.items() if first >= views}
 
     def catch_up(self, replay: Replay) -> None:
         """After an OSError it may be called again."""
@@ -42,7 +56,8 @@ class Output:
         def read(region: Region) -> Image:
             return self._tail.read_over(pipeline.read(region), region, self.pieces)
 
-        slabs = [first // SLAB for first in range(*whole, SLAB) if first not in range(*self.stored)]
+        new = (whole,) if self.stored == (0, 0) else ((whole[0], self.stored[0]), (self.stored[1], whole[1]))
+        slabs = [first // SLAB for span in new for first in range(*span, SLAB)]
         if slabs:
             write_slabs(self._store(pipeline.grid), read, slabs)
         pieces = () if slabs else self.pieces
@@ -55,12 +70,15 @@ class Output:
             self._save_checkpoint(replay, whole, pieces)
             pipeline.release(range(*final))
         self._has_litter |= bool(slabs)
-        self.stored, self.pieces = whole, pieces
+        self.stored, self.pieces, self._pauses = whole, pieces, self._pauses_ahead(replay)
 
-    def remove_old_pieces(self) -> None:
+    def remove_litter(self, grid: VolumeGeometry) -> None:
         """Call it once readers have been told where the slices are now."""
         if self._has_litter:
             self._tail.keep_only(self.pieces)
+            if self.first_kept_slice:
+                self._store(grid).drop_before(self.first_kept_slice // SLAB)
+                self._waypoints.drop_before(self.first_kept_slice)
             self._has_litter = False
 
     def write_metadata(self, grid: VolumeGeometry) -> None:
@@ -70,24 +88,41 @@ class Output:
         return VolumeStore(self._folder / FOLDER_NAME, Layout.of(self._record, grid))
 
     def _save_checkpoint(self, replay: Replay, whole: tuple[int, int], pieces: tuple[Piece, ...]) -> None:
-        pipeline = replay.pipeline
-        if not self._after_slabs or self._after_slabs.progress.done != len(range(*whole)):
-            if whole != (0, 0):
-                grid = pipeline.grid
-                self.write_metadata(replace(grid, shape=(whole[1], *grid.shape[1:])) if pipeline.plan.is_open else grid)
-            self._after_slabs = _restart(pipeline, whole)
-        Checkpoint(
-            progress=self._after_slabs.progress,
-            bookmark=self._after_slabs.bookmark,
-            corrections=self._after_slabs.corrections,
-            grid=pipeline.grid,
+        pipeline, grid = replay.pipeline, replay.pipeline.grid
+        after_slabs = self._after_slabs
+        if is_new := (not after_slabs or after_slabs.progress.done != len(range(*whole))):
+            after_slabs = self._restart(pipeline, whole)
+        assert after_slabs
+        checkpoint = Checkpoint(
+            progress=after_slabs.progress,
+            bookmark=after_slabs.bookmark,
+            corrections=after_slabs.corrections,
+            grid=grid,
             stored_slices=whole,
             warnings=replay.warnings,
-            track=pipeline.track,
+            track=Track(),
             foresees=pipeline.work.foresees,
-            tail=list(pieces),
-            after_tail=_restart(pipeline, pipeline.final_slices) if pieces else None,
-        ).save(self._folder)
+        )
+        if is_new and whole != (0, 0):
+            self.write_metadata(grid.part(range(whole[1])) if pipeline.plan.is_open else grid)
+            self._waypoints.add(checkpoint)
+        first_kept, kept_from = self.first_kept_slice, self.kept_from
+        if keep_mm := self._record.spec.volume.keep_last_mm:
+            old = pipeline.final_slices[1] - keep_mm / abs(grid.voxel_mm[0])
+            if old >= first_kept + SLAB and (waypoint := self._waypoints.latest(old)):
+                first_kept, kept_from = max(waypoint.progress.done, first_kept), waypoint.bookmark
+        checkpoint.track, checkpoint.tail, checkpoint.first_kept_slice = pipeline.track, list(pieces), first_kept
+        checkpoint.after_tail = self._restart(pipeline, pipeline.final_slices) if pieces else None
+        checkpoint.pauses = self._pauses_ahead(replay)
+        checkpoint.save(self._folder)
+        self._has_litter |= first_kept > self.first_kept_slice
+        self._after_slabs, self.first_kept_slice, self.kept_from = after_slabs, first_kept, kept_from
+
+    def _restart(self, pipeline: Pipeline, done: tuple[int, int]) -> Restart:
+        point = pipeline.checkpoint(len(range(*done)))
+        assert point, "an algorithm whose slices are final before the end makes checkpoints"
+        cursor = point.place if isinstance(point.place, JournalCursor) else self._record.start
+        return Restart(progress=point.progress, bookmark=cursor, corrections=point.corrections)
 
 
 def _whole_slabs(replay: Replay) -> tuple[int, int]:
@@ -95,10 +130,3 @@ def _whole_slabs(replay: Replay) -> tuple[int, int]:
     pipeline, (first, stop) = replay.pipeline, replay.pipeline.final_slices
     is_top = stop == pipeline.grid.shape[0] and (replay.finished or not pipeline.plan.is_open)
     return joined((-(-first // SLAB) * SLAB, stop if is_top else stop // SLAB * SLAB))
-
-
-def _restart(pipeline: Pipeline, done: tuple[int, int]) -> Restart:
-    point = pipeline.checkpoint(len(range(*done)))
-    assert point, "an algorithm whose slices are final before the end makes checkpoints"
-    cursor = point.place if isinstance(point.place, JournalCursor) else JournalCursor()
-    return Restart(progress=point.progress, bookmark=cursor, corrections=point.corrections)

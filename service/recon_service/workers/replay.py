@@ -8,7 +8,9 @@ from recon_core.contract.notices import Warnings
 from recon_core.pipeline import Pipeline, first_pass
 from recon_core.plan import Pass
 from recon_service.storage.journal_archive import JournalArchive
-from recon_service.storage.records import Checkpoint, JournalCursor, Restart, SessionRecord
+from recon_service.storage.journal_file import read_kept
+from recon_service.storage.journal_format import JournalCursor
+from recon_service.storage.records import Checkpoint, Restart, SessionRecord
 from recon_service.workers.journal_reader import JournalReader, OrderedReader
 
 
@@ -29,7 +31,7 @@ class Replay:
         self._archive = JournalArchive(folder, FrameRules.of(record.spec))
         self.finished = self._has_hurried = False
         self.passes = self._views_passed_over = 0
-        is_all_there = record.began_after_end or (saved and saved.foresees)
+        is_all_there = (record.began_after_end or (saved and saved.foresees)) and not read_kept(folder).cursor.views
         self._start(first_pass(work, self._archive) if is_all_there else work, saved, restart)
 
     @property
@@ -39,6 +41,23 @@ class Replay:
     @property
     def views_taken(self) -> int:
         return self._views_passed_over + self.pipeline.views_taken
+
+    @property
+    def found(self) -> dict[str, float]:
+        """The detector's keys that were "auto", once they are known."""
+        detector = self.pipeline.plan.spec.scanner.detector
+        unknown = self._record.spec.scanner.detector.unknown
+        return {key: getattr(detector, key) for key in unknown if key not in detector.unknown}
+
+    @property
+    def pauses(self) -> dict[int, JournalCursor]:
+        new = {views: place for views, place in self.pipeline.pauses.items() if isinstance(place, JournalCursor)}
+        return self._old_pauses | new
+
+    def go_on_with(self, work: Pass) -> None:
+        """Other slices of the same scan."""
+        self.finished, self._views_passed_over = False, 0
+        self._start(work)
 
     def step(self, journal_end: int) -> None:
         """One batch of the journal's first `journal_end` bytes. After an OSError it may be called again."""
@@ -60,15 +79,19 @@ class Replay:
             self.finished = True
 
     def _start(self, work: Pass, saved: Checkpoint | None = None, restart: Restart | None = None) -> None:
-        warnings, cursor = Warnings(), JournalCursor()
+        warnings, cursor = Warnings(), self._record.start
         pipeline = Pipeline(work, warnings, self._archive)
         if saved and restart:
             warnings.update(saved.warnings)
             cursor = restart.bookmark
             pipeline.restore(RestartPoint(restart.progress, cursor, restart.corrections), cursor.views, saved.track)
+        elif not work.order:
+            pipeline.pass_over(cursor.views)
+        self._old_pauses = saved.pauses if saved else {}
         if work.order:
             self._reader = OrderedReader(self._archive, pipeline, work.order)
         else:  # a scanner's own session stays open for as long as it sends
             self._reader = JournalReader(self._folder, pipeline, cursor, ends_early=bool(self._record.source_id))
+            self._reader.pauses = self._old_pauses
         self.pipeline, self.warnings, self.passes = pipeline, warnings, self.passes + 1
         self._next_pass = None

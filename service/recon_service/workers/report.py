@@ -9,6 +9,7 @@ from recon_core.contract.geometry import VolumeGeometry
 from recon_core.contract.notices import ScanWarning
 from recon_core.trajectory.track import Track
 from recon_service.storage.durable import storage_error
+from recon_service.storage.journal_format import JournalCursor
 from recon_service.volume.tail import Piece
 
 
@@ -30,6 +31,17 @@ class Report:
     """Whether the volume changed since the report before."""
     caught_up: bool = True
     complete: bool = False
+    needs: JournalCursor | None = None
+    """From where a restart would read; None for the session's start."""
+    kept_from: JournalCursor | None = None
+    """Only dropped slices need the records before this."""
+    first_kept_slice: int = 0
+    preview_level: int = 0
+    """Of a volume that is larger than memory: the level that stands in for slices that are not stored."""
+    time_steps: int = 0
+    first_kept_step: int = 0
+    missing_steps: tuple[tuple[int, int], ...] = ()
+    """Ranges of earlier ones that are still to be made."""
 
     @property
     def stage(self) -> tuple[int, int, int]:

@@ -13,7 +13,9 @@ from recon_core.plan import Plan
 from recon_core.planning.planner import make_plan
 from recon_service.monitoring.counters import VIEWS_RECONSTRUCTED
 from recon_service.monitoring.notifier import Notifier
-from recon_service.storage.records import Announcement, Checkpoint, Outcome, SessionRecord
+from recon_service.storage.journal_format import NOTHING_DROPPED, JournalCursor
+from recon_service.storage.records import Announcement, Checkpoint, Outcome, SeriesRecord, SessionRecord, SlabRecord
+from recon_service.workers import large_volume, series
 from recon_service.workers.report import Report, covers, disk_faults_delay, joined
 
 _PASSING_FAULTS = {
@@ -71,6 +73,12 @@ class ReconstructionState:
             return spec
         volume = spec.volume.model_copy(update={"start_z_mm": self.grid.first_mm[0]})
         return spec.model_copy(update={"volume": volume})
+
+    def needs(self) -> JournalCursor | None:
+        """From where in the journal it may still read."""
+        if self.outcome and not (self.outcome.error and self.outcome.error.code in _PASSING_FAULTS):
+            return None
+        return NOTHING_DROPPED.cursor if self.session.began_after_end else self.report.needs or self.session.start
 
     def plan(self) -> Plan:
         return make_plan(self.session.spec)
@@ -140,12 +148,22 @@ class ReconstructionState:
         if outcome := self.outcome:
             warnings = {each.code: each for each in outcome.warnings}
             return replace(
-                _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings), found=outcome.found
+                _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings),
+                found=outcome.found,
+                time_steps=outcome.time_steps,
+                first_kept_step=outcome.first_kept_step,
+                missing_steps=tuple(outcome.missing_steps),
             )
         plan = self.plan()
         if saved := Checkpoint.load(self.folder):
             self._is_on_record = saved.format >= 2  # format 1 has no tail
-            return _report(plan.algorithm, saved, (saved.after_tail or saved).bookmark.views, saved.warnings)
+            report = _report(plan.algorithm, saved, (saved.after_tail or saved).bookmark.views, saved.warnings)
+            return replace(report, needs=saved.bookmark)
+        if slabs := SlabRecord.load(self.folder):
+            return large_volume.report_of(slabs)
+        if steps := SeriesRecord.load(self.folder):
+            self._is_on_record = True
+            return series.report_of(steps, plan)
         return Report(plan.algorithm, plan.grid, warnings={each.code: each for each in plan.notices})
 
     def _new_outcome(self, report: Report, revision: int, error: Notice | None) -> Outcome:
@@ -160,13 +178,18 @@ class ReconstructionState:
             track=report.track,
             error=error,
             found=report.found,
+            first_kept_slice=report.first_kept_slice,
+            time_steps=report.time_steps,
+            first_kept_step=report.first_kept_step,
+            missing_steps=list(report.missing_steps),
             finished_at=datetime.now(UTC),
         )
 
 
 def _report(algorithm: str, saved: Outcome | Checkpoint, views: int, warnings: dict[str, ScanWarning]) -> Report:
     final = joined(saved.stored_slices, *saved.tail)
-    return Report(algorithm, saved.grid, views, final, saved.stored_slices, warnings, saved.track, tuple(saved.tail))
+    report = Report(algorithm, saved.grid, views, final, saved.stored_slices, warnings, saved.track, tuple(saved.tail))
+    return replace(report, first_kept_slice=saved.first_kept_slice)
 
 
 def _lasting_outcome(folder: Path) -> Outcome | None:

@@ -131,11 +131,20 @@ class Supervisor:
             if report := worker.advance(self._journal.state.end):
                 self._state.record(report)
                 self._has_reported = True
+                self._drop_views(report)
         except Delay as cause:
             self._state.delay(cause)
             self._stopping.wait(_RETRY_S)
             return None
         return report
+
+    def _drop_views(self, report: Report) -> None:
+        if report.kept_from and not self._state.session.source_id:
+            try:
+                self._journal.drop_before(report.kept_from)
+            except OSError as error:
+                text = f"Old views stay on disk, as they cannot be freed there: {error.strerror}."
+                self._state.own_warnings("views_not_dropped", text)
 
     def _wait_for_more(self) -> bool:
         since_s, idle_s, self._is_idle = time.monotonic(), self._resources.settings.idle_s, True

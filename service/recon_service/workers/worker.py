@@ -5,9 +5,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TypeVar
 
+from recon_core.contract.geometry import Reader
 from recon_core.plan import Pass
 from recon_service.storage.records import Checkpoint, SessionRecord
-from recon_service.volume.layout import Reader
+from recon_service.storage.waypoints import Waypoints
+from recon_service.volume.levels import on_level
 from recon_service.volume.store import Damage
 from recon_service.workers.output import Output
 from recon_service.workers.replay import Replay
@@ -29,7 +31,7 @@ class Worker:
         replay, output = self._replay, self._output
         before, has_preview = (replay.pipeline, replay.pipeline.revision), self._work.plan.has_preview
         with disk_faults_delay():
-            output.remove_old_pieces()
+            output.remove_litter(replay.pipeline.grid)
             self._store()
             complete = replay.finished
             if not complete:
@@ -40,8 +42,8 @@ class Worker:
                 complete = replay.finished
             if complete and not self._work.slices:
                 output.write_metadata(replay.pipeline.grid)
-                output.remove_old_pieces()
-        pipeline, unknown = replay.pipeline, self._record.spec.scanner.detector.unknown
+                output.remove_litter(replay.pipeline.grid)
+        pipeline = replay.pipeline
         return Report(
             pipeline.plan.algorithm,
             pipeline.grid,
@@ -51,21 +53,20 @@ class Worker:
             dict(replay.warnings),
             pipeline.track.copy(),
             output.pieces,
-            {
-                key: getattr(pipeline.plan.spec.scanner.detector, key)
-                for key in unknown
-                if key not in pipeline.plan.spec.scanner.detector.unknown
-            },
+            replay.found,
             replay.passes,
             changed=(pipeline, pipeline.revision) != before,
             caught_up=replay.caught_up and not replay.finished,
             complete=complete,
+            needs=output.needs,
+            kept_from=output.kept_from,
+            first_kept_slice=output.first_kept_slice,
         )
 
-    def look(self, cut: Callable[[Reader], T]) -> T:
+    def look(self, cut: Callable[[Reader], T], level: int = 0) -> T:
         pipeline = self._replay.pipeline
         with nullcontext() if self._replay.finished else pipeline.lock:
-            return cut(pipeline.read)
+            return cut(on_level(pipeline.read, 0, level, pipeline.grid))
 
     def close(self) -> None:
         """It holds nothing but memory."""
@@ -78,6 +79,6 @@ class Worker:
             raise Delay(damage.code, damage.message) from damage
 
     def _start(self) -> None:
-        saved = Checkpoint.load(self._folder)
+        saved = Checkpoint.load(self._folder) or Waypoints(self._folder).earliest_start(self._record)
         output = Output(self._folder, self._record, self._work.plan.grid, saved)
         self._replay, self._output = Replay(self._folder, self._record, self._work, saved, output.restart), output

@@ -134,7 +134,7 @@ def test_a_tilt_in_the_spec_equals_its_matrices():
     [
         ({"scan": {"kind": "helical", "feed_mm": 9}}, "tilted gantry"),
         ({"scan": {"arc_deg": 220}}, "needs a full turn"),
-        ({"scanner": {"detector": {"offset_u_mm": 80}}}, "needs a full turn"),
+        ({"scanner": {"detector": {"offset_u_mm": 80}}}, "tilted by at most 10"),
         ({"scanner": {"detector": {"rows": 1}}}, "more than one row"),
         ({"scanner": {"tilt_deg": 75, "detector": {"rows": 200}}}, "over 80 degrees"),
         ({"scanner": {"tilt_deg": 0, "axis_offset_mm": 90}}, "axis_offset_mm: at 90"),
@@ -162,3 +162,10 @@ def test_truncated_rows_get_no_hu_term(monkeypatch):
     result = reconstruct(spec)
     monkeypatch.setattr("recon_core.algorithms.circular.fdk.Fdk._takes_hu_term", lambda *_: False)
     assert relative_difference(result.volume, reconstruct(spec).volume) < 1e-4
+
+
+def test_laminography_names_a_wrong_offset_and_serves_a_displaced_one():
+    true = with_scanner(PANEL, tilt_deg=25, detector={"offset_u_mm": 22, "rows": 140})
+    right = scanned(true)
+    assert (right.algorithm, right.is_invalid, "axis_off_center" in right.warnings) == ("fdk", False, False)
+    assert "axis_off_center" in run(with_scanner(true, detector={"offset_u_mm": 14}), shots(true)).warnings

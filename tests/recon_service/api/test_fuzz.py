@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from recon_core import InputError, ReconError
 from recon_core.contract.messages import FrameRules, ViewHeader, decode, encode
-from recon_service.storage.journal import JOURNAL, MARK, Journal, create_journal, read_entries
+from recon_service.storage.journal import Journal, create_journal
+from recon_service.storage.journal_file import JOURNAL, MARK, read_entries
 from recon_service.storage.journal_format import Entry, JournalState, Kind
 from tests.support.service import frame, small_scan
 

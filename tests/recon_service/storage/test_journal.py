@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon_core import ReconError
-from recon_service.storage.journal import JOURNAL, MARK, Journal, create_journal, read_entries
+from recon_service.storage.journal import Journal, create_journal
+from recon_service.storage.journal_file import JOURNAL, MARK, read_entries
 from recon_service.storage.journal_format import Entry, JournalState, Kind
 
 ENTRIES = [Entry(Kind.VIEW, n, bytes([n]) * 50) for n in range(6)]

@@ -10,6 +10,7 @@ from scipy.ndimage import map_coordinates
 
 from recon_core.contract.geometry import VolumeGeometry
 from recon_service.volume.layout import Chunk, Layout
+from recon_service.volume.levels import on_level
 from recon_service.volume.store import VolumeStore
 from recon_service.volume.writing import write_volume
 from tests.support.scans import relative_difference
@@ -69,7 +70,7 @@ def test_stored_and_live_chunks_agree_for_any_shape(tmp_path_factory, shape):
     for level in range(layout.levels):
         np.testing.assert_allclose(zarr.open_array(store.root / str(level))[:], expected, atol=1e-6)
         last = Chunk(level, tuple(count - 1 for count in layout.chunk_counts(level)))
-        assert layout.cut(last, values.__getitem__) == store.encoded(last)
+        assert layout.cut(last, on_level(values.__getitem__, 0, last.level, layout.grid)) == store.encoded(last)
         expected = block_means(expected)
     region = tuple(slice(size // 3, size) for size in shape)
     np.testing.assert_array_equal(store.read(region), values[region])

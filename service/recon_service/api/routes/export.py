@@ -15,7 +15,9 @@ from starlette.types import Receive, Scope, Send
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region
 from recon_service.api.common import TheRegistry, TheSession
+from recon_service.api.ranges import Span, Step, within
 from recon_service.api.reading import readers_of, when_ready
+from recon_service.storage.journal_file import Dropped
 from recon_service.volume.exports.formats import SUFFIXES, Format, write
 from recon_service.volume.exports.source import Exported
 
@@ -49,19 +51,35 @@ async def export_volume(
     water_per_mm: Annotated[
         float | None, Query(ge=1e-9, le=1e9, description="Gives HU. DICOM takes 0.02 by default.")
     ] = None,
+    slices: Span | None = None,
+    step: Step | None = None,
 ) -> StreamingResponse:
-    """The complete volume as one file. DICOM is a zip of one series."""
-    if session.state != "complete":
-        raise ReconError("not_complete", f"the session is {session.state}; only a complete volume can be exported")
+    """The complete volume, a range of final slices, or a time step, as one file. DICOM is a zip of one series."""
+    state = session.reconstruction
+    if session.state != "complete" and not slices and step is None:
+        raise ReconError(
+            "not_complete",
+            f"the session is {session.state}; until it is complete, ask for final slices or for a time step",
+        )
+    if slices and (first := slices.partition(":")[0]) and int(first) < (kept := state.report.first_kept_slice):
+        raise Dropped(f"the slices before {kept} were")
+    final = range(*state.final_slices) if step is None else range(state.grid.shape[0])
+    wanted = within(
+        "slices", slices, range(max(final.start, state.report.first_kept_slice), final.stop), "what is final and kept"
+    )
 
     def read(region: Region) -> Image:
         if anyio.from_thread.run(request.is_disconnected):
             raise ClientDisconnect
-        return session.volume.look(lambda read: read(region))
+        z, y, x = region
+        moved = slice(wanted.start + z.start, wanted.start + z.stop), y, x
+        return session.volume.look(lambda read: read(moved), step=step)
 
     def made() -> StreamingResponse:
         record = session.record
-        source = Exported(session.volume.layout().grid, read, record.spec.name, record.created, water_per_mm)
+        source = Exported(
+            session.volume.layout().grid.part(wanted), read, record.spec.name, record.created, water_per_mm
+        )
         with ExitStack() as unless_sent:
             file = unless_sent.enter_context(registry.scratch_file(4 * math.prod(source.grid.shape)))
             write(file, format, source)

@@ -12,7 +12,7 @@ from recon_core.contract.messages import Frame, FrameRules, decode
 from recon_core.preprocess.flat_field import orient
 from recon_service.api.common import TheSession
 from recon_service.api.conditional import conditional_response
-from recon_service.storage.journal import find_frame
+from recon_service.storage.journal_file import find_frame
 from recon_service.storage.journal_format import Kind
 from recon_service.volume import slices
 

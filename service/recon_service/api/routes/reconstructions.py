@@ -1,5 +1,6 @@
 """More work on views that are already stored."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Header, Response
@@ -26,7 +27,12 @@ def reconstruct_again(
     idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
 ) -> Status:
     """A new session on the same views, also while they still arrive. The body is a merge patch on the request."""
-    created = registry.create(merged(session.record.request, patch), idempotency_key, session)
+    request = merged(session.record.request, patch)
+    with suppress(KeyError, TypeError):  # a patch that gives an open volume a size need not undo what went with that
+        if isinstance(patch["volume"]["size"]["z"], int):
+            left_over = {"keep_last_mm", "start_z_mm"} - patch["volume"].keys()
+            request = merged(request, {"volume": dict.fromkeys(left_over)})
+    created = registry.create(request, idempotency_key, session)
     response.headers["Location"] = f"/v1/sessions/{created.id}"
     return created.status()
 

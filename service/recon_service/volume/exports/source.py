@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from recon_core.contract.geometry import Image, VolumeGeometry
-from recon_service.volume.layout import SLAB, Reader
+from recon_core.contract.geometry import Image, Reader, VolumeGeometry
+from recon_service.volume.layout import SLAB
 
 _VOXELS_AT_ONCE = 2**26
 

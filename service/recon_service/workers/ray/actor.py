@@ -6,7 +6,7 @@ from pathlib import Path
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Image, Region
 from recon_core.plan import Pass
-from recon_service.storage.journal import JOURNAL
+from recon_service.storage.journal_file import JOURNAL
 from recon_service.storage.records import SessionRecord
 from recon_service.workers.report import Report
 from recon_service.workers.worker import Worker

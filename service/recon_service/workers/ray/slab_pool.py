@@ -13,12 +13,13 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from recon_core.contract.errors import ReconError
-from recon_core.contract.geometry import Image, Region, VolumeGeometry, shape_of
+from recon_core.contract.geometry import Image, Reader, Region, VolumeGeometry, shape_of
 from recon_core.plan import Plan
 from recon_core.planning.memory import memory_bytes
 from recon_service.settings import Settings
 from recon_service.storage.records import SessionRecord
-from recon_service.volume.layout import Layout, Reader
+from recon_service.volume.layout import Layout
+from recon_service.volume.levels import on_level
 from recon_service.volume.store import FOLDER_NAME, VolumeStore
 from recon_service.workers.ray.actor import SlabActor
 from recon_service.workers.report import Delay, Report, disk_faults_delay
@@ -84,8 +85,8 @@ class SlabPool:
                 member.report = ray.get(pending)
         return self._merged(journal_end, changed=any(member.report.changed for member in answered))
 
-    def look(self, cut: Callable[[Reader], T]) -> T:
-        return cut(self._read)
+    def look(self, cut: Callable[[Reader], T], level: int = 0) -> T:
+        return cut(on_level(self._read, 0, level, self._plan.grid))
 
     def _read(self, region: Region) -> Image:
         with self._reading():

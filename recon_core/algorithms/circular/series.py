@@ -1,0 +1,198 @@
+"""A gantry that keeps turning: one volume for each window of its travel."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon_core.algorithms.base import Algorithm, StepOutput
+from recon_core.algorithms.circular.base import CircularAlgorithm
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import TURN, Image, Region, shape_of
+from recon_core.contract.notices import Warnings
+from recon_core.numerics.pool import parallel_ranges
+from recon_core.plan import Plan
+from recon_core.projectors.protocols import Backend
+from recon_core.trajectory.coverage import REPEAT_RAD
+from recon_core.trajectory.gaps import GapWatch
+from recon_core.trajectory.windows import Span, Windows
+from recon_core.view import View, ViewTriplet
+
+_BRIDGED_RAD = math.radians(7.5)  # to each side
+_NEGLIGIBLE = 1e-4  # of a view's step
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The part of the travel that a view stands for."""
+
+    triplet: ViewTriplet
+    low_rad: float
+    high_rad: float
+
+
+@dataclass
+class _Sector:
+    method: CircularAlgorithm | None
+    covered_rad: float = 0.0
+    values: Image | None = None
+    z_range: NDArray[np.int32] | None = None
+    """Its field of view, if single views narrowed it."""
+
+
+class Series(Algorithm):
+    """Each sector is backprojected once, and each window is summed afresh from its sectors, so no error builds up.
+
+    A view that straddles two sectors is split between them. A short scan's window is one sector, with its own weights.
+    """
+
+    def __init__(
+        self, plan: Plan, warn: Warnings, backend: Backend, method: type[CircularAlgorithm], output: StepOutput
+    ) -> None:
+        super().__init__(plan, warn, backend)
+        self._new_method: Callable[[], CircularAlgorithm] = partial(method, plan, warn, backend)
+        self._windows, self._output, self._travel = Windows.of(plan), output, output.travel
+        self._next = output.first_step
+        self._sectors: dict[Span, _Sector] = {}
+        self._latest: list[_Sector] = []
+        self._views: list[View] = []
+        """The two last, or all so far while the sense is unknown."""
+        self._has_begun, self._reach_rad, self._gaps = False, 0.0, GapWatch(warn)
+
+    @classmethod
+    def floats_held(cls, plan: Plan, method: type[Algorithm] = CircularAlgorithm) -> float:
+        windows = Windows.of(plan)
+        at_once = 1 if windows.are_sums else math.ceil(windows.length_deg / windows.step_deg)
+        return at_once * method.floats_held(plan) + (len(windows.sectors(0)) + 2) * math.prod(plan.grid.shape)
+
+    def add(self, views: Sequence[View]) -> None:
+        self._take(self._shares([*self._views, *views], is_last=False))
+
+    def finish(self) -> None:
+        self._take(self._shares(self._views, is_last=True))
+        self._gaps.finish()
+        if not self._next:
+            raise InputError(
+                "arc_too_short",
+                f"the scan ended after {math.degrees(self._reach_rad):.4g} degrees, within its first window of "
+                f"{self._windows.length_deg:g}. Angles are in degrees; a circular scan can use a part of a turn",
+            )
+        self.final_slices = 0, self.grid.shape[0]
+
+    def read(self, region: Region) -> Image:
+        """The latest step."""
+        return self._summed(self._latest, region)
+
+    def note_table(self, position_mm: float) -> None:
+        """A sample may well move."""
+
+    def _shares(self, views: list[View], *, is_last: bool) -> list[_Share]:
+        sense = self._travel.sense
+        if not (sense and views):
+            self._views = views[-1:] if views and abs(views[-1].turned_rad) <= REPEAT_RAD else views
+            return []
+        if sense * self.plan.arc_deg < 0:
+            self.warn("travel_reversed", "The gantry turns against the sign of window_deg. Its real motion is used.")
+        chain: list[View] = []
+        for view in views:
+            if not chain or sense * (view.turned_rad - chain[-1].turned_rad) > REPEAT_RAD:
+                nominal_rad = (self._travel.origin_rad or 0) + view.turned_rad
+                chain.append(replace(view, angle_rad=nominal_rad + math.remainder(view.angle_rad - nominal_rad, TURN)))
+        self._views = chain[-2:]
+        if len(chain) < 2:
+            return []
+        chain = [*([] if self._has_begun else chain[:1]), *chain, *(chain[-1:] if is_last else [])]
+        self._has_begun = True
+        return [self._share(ViewTriplet(*chain[n : n + 3])) for n in range(len(chain) - 2)]
+
+    def _share(self, triplet: ViewTriplet) -> _Share:
+        """At an open end it reaches as far as on its other side; the last one as far as a next view would have."""
+        view, along_rad = triplet.view, self._travel.along_rad(triplet.view.turned_rad)
+        back, ahead = (abs(other.turned_rad - view.turned_rad) for other in (triplet.before, triplet.after))
+        if ahead:
+            self._gaps.add(ahead, view.angle_rad)
+        most_rad = max(_BRIDGED_RAD, 1.5 * min(back or ahead, ahead or back))
+        return _Share(
+            triplet, along_rad - min((back or ahead) / 2, most_rad), along_rad + min(ahead / 2 or back, most_rad)
+        )
+
+    def _take(self, shares: Sequence[_Share]) -> None:
+        if not shares:
+            return
+        windows, fed = self._windows, set[Span]()
+        self._reach_rad = shares[-1].high_rad + _NEGLIGIBLE * abs(shares[-1].triplet.step_rad)
+        for step in itertools.count(self._next):
+            start_rad, stop_rad = windows.span(step)
+            if start_rad >= self._reach_rad or self._next >= self._output.stop_step:
+                return
+            for span in sorted(set(spans := windows.sectors(step)) - fed) if step < self._output.stop_step else ():
+                self._feed(span, shares)
+            fed.update(spans)
+            if stop_rad <= self._reach_rad:
+                self._emit(step)
+            elif windows.are_sums:
+                return
+
+    def _feed(self, span: Span, shares: Sequence[_Share]) -> None:
+        if span[0] >= self._reach_rad or not (sector := self._sector(span)).method:
+            return
+        method, triplets = sector.method, []
+        for share in shares:
+            part_rad = min(share.high_rad, span[1]) - max(share.low_rad, span[0])
+            if (weight := part_rad / abs(share.triplet.step_rad)) > _NEGLIGIBLE:
+                sector.covered_rad += part_rad
+                triplets.append(_weighted(share.triplet, weight))
+        if any(view.cone != self.plan.cone for each in triplets for view in (each.before, each.view, each.after)):
+            triplets = [ViewTriplet(*method.admitted([each.before, each.view, each.after])) for each in triplets]
+            sector.z_range = method.field.z_range
+        is_whole = span[1] <= self._reach_rad
+        if triplets or is_whole:
+            method.backproject(triplets, is_last=is_whole)
+        if is_whole:
+            values, (z, _, x) = np.empty(self.grid.shape, np.float32), self.grid.whole
+
+            def copy(first: int, stop: int) -> None:
+                values[:, first:stop] = method.values_in((z, slice(first, stop), x))
+
+            parallel_ranges(copy, self.grid.shape[1], per_thread=16)
+            sector.method, sector.values = None, values
+
+    def _sector(self, span: Span) -> _Sector:
+        if span not in self._sectors:
+            travel, method = self._travel, self._new_method()
+            view = self._views[-1]
+            start_rad = view.angle_rad + travel.sense * (span[0] - travel.along_rad(view.turned_rad))
+            method.open_at(start_rad, travel.sense, travel.first_step_rad)
+            self._sectors[span] = _Sector(method)
+        return self._sectors[span]
+
+    def _emit(self, step: int) -> None:
+        self._latest = sectors = [self._sectors[span] for span in self._windows.sectors(step)]
+        if (lost_deg := self._windows.length_deg - math.degrees(sum(each.covered_rad for each in sectors))) > 1:
+            text = f"Time step {step}, the latest such, lacks {lost_deg:.3g} degrees of its window."
+            self.warn("step_incomplete", text, is_invalid=True)
+        self._output.keep(step, partial(self._summed, sectors))
+        self._next, self.revision = step + 1, self.revision + 1
+        needed = self._windows.span(self._next)[0]
+        self._sectors = {span: sector for span, sector in self._sectors.items() if span[0] >= needed}
+
+    def _summed(self, sectors: Sequence[_Sector], region: Region) -> Image:
+        total = np.zeros(shape_of(region), np.float32)
+        for sector in sectors:
+            assert sector.values is not None
+            total += sector.values[region]
+        slices = np.arange(region[0].start, region[0].stop)[:, None, None]
+        for z_range in (each.z_range[region[1:]] for each in sectors if each.z_range is not None):
+            total *= (z_range[..., 0] <= slices) & (slices < z_range[..., 1])
+        return total / np.float32(self.plan.turns) if self.plan.turns > 1 else total
+
+
+def _weighted(triplet: ViewTriplet, weight: float) -> ViewTriplet:
+    if abs(weight - 1) < _NEGLIGIBLE:
+        return triplet
+    views = triplet.before, triplet.view, triplet.after
+    return ViewTriplet(*(replace(view, values=view.values * np.float32(weight)) for view in views))

@@ -1,0 +1,58 @@
+"""Passes over the middle of a long stop of the table, so that neither a run nor a restart pays for its length."""
+
+import math
+from collections import deque
+from typing import Generic, TypeVar
+
+from recon_core.contract.geometry import TURN
+
+T = TypeVar("T")
+_TURNS_USED = 16
+"""The slices at a stop then have a quarter of their neighbors' noise."""
+_STANDING_ROWS = 1 / 4
+_MOST_HELD = 8192  # for when the gantry stops too
+
+
+class Standstill(Generic[T]):
+    """Holds one turn back, and drops it once the next begins. Angles therefore go on evenly when the table does."""
+
+    def __init__(self, row_mm: float) -> None:
+        self._slack_mm = _STANDING_ROWS * row_mm
+        self._turns: deque[tuple[float, float]] = deque(maxlen=_TURNS_USED + 1)
+        """The table's range in each."""
+        self._turn, self._angle_rad, self._seam_rad = 0, math.nan, 0.0
+        self._range_mm: tuple[float, float] | None = None
+        self.held: list[T] = []
+
+    def add(self, item: T, angle_rad: float, z_mm: float) -> tuple[list[T], list[T]]:
+        """Those that go on now, and those that are dropped."""
+        before_rad = angle_rad if math.isnan(self._angle_rad) else self._angle_rad
+        self._angle_rad = before_rad + (step_rad := math.remainder(angle_rad - before_rad, TURN))
+        if not self._range_mm:
+            self._watch(z_mm)
+            self._seam_rad = self._angle_rad
+            return [item], []
+        low_mm, high_mm = self._range_mm
+        if max(high_mm - z_mm, z_mm - low_mm) > 2 * self._slack_mm or len(self.held) >= _MOST_HELD:
+            return [*self.release(), item], []
+        dropped = []
+        if abs(self._angle_rad - self._seam_rad) > TURN + abs(step_rad) / 2:
+            dropped, self.held = self.held, []
+            self._seam_rad += math.copysign(TURN, self._angle_rad - self._seam_rad)
+        self.held.append(item)
+        return [], dropped
+
+    def release(self) -> list[T]:
+        held, self.held, self._range_mm = self.held, [], None
+        self._turns.clear()
+        return held
+
+    def _watch(self, z_mm: float) -> None:
+        turns, turn = self._turns, math.floor(self._angle_rad / TURN)
+        if turns and turn == self._turn:
+            turns[-1] = min(turns[-1][0], z_mm), max(turns[-1][1], z_mm)
+            return
+        turns.append((z_mm, z_mm))
+        self._turn, low_mm, high_mm = turn, min(turns)[0], max(high for _, high in turns)
+        if len(turns) > _TURNS_USED and high_mm - low_mm < self._slack_mm:
+            self._range_mm = low_mm, high_mm

@@ -1,0 +1,126 @@
+"""Planes cut from the volume, live or complete."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Annotated, Literal
+
+import numpy as np
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+
+from recon_core.contract.errors import InputError
+from recon_core.contract.geometry import Floats, Image, Reader, Region, VolumeGeometry, shape_of
+from recon_core.contract.validation import quoted
+from recon_service.api.common import TheRegistry, TheSession
+from recon_service.api.conditional import conditional_response
+from recon_service.api.ranges import Span, Step, within
+from recon_service.api.reading import readers_of, when_ready
+from recon_service.volume import slices as slices_of
+
+router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["volume"])
+_BINARY = "application/octet-stream"
+_LARGE_VOXELS = 2**19
+
+
+class SliceQuery(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    axis: Literal["x", "y", "z"] | None = Field(None, description="By default z.")
+    index: int | None = Field(None, description="By default the middle.")
+    slices: Span | None = None
+    y: Span | None = None
+    x: Span | None = None
+    level: int = Field(0, ge=0, le=6, description="Of the Zarr pyramid. `index` and the ranges count on that level.")
+    step: Step | None = None
+    thickness_mm: float | None = Field(None, gt=0, le=1e12, description="Of a thick slice across an axis.")
+    mode: slices_of.Mode = Field("mean", description="What a thick slice shows.")
+    format: Literal["png", "npy"] = "png"
+    low: float | None = Field(None, ge=-1e30, le=1e30, description="The value shown as black, in 1/mm.")
+    high: float | None = Field(None, ge=-1e30, le=1e30, description="The value shown as white.")
+    center_mm: str | None = Field(None, description="`x,y,z` of an oblique plane's middle.")
+    right: str | None = Field(None, description="`x,y,z` of the direction along its rows.")
+    down: str | None = Field(None, description="`x,y,z` of the direction along its columns; made square to `right`.")
+    columns: int | None = Field(None, ge=1)
+    rows: int | None = Field(None, ge=1)
+    pixel_mm: float | None = Field(None, ge=1e-7, le=1e7)
+
+
+@router.get("/slice", response_class=Response, responses={200: {"content": {"image/png": {}, _BINARY: {}}}})
+async def read_slice(
+    session: TheSession, registry: TheRegistry, query: Annotated[SliceQuery, Query()], request: Request
+) -> Response:
+    """One plane of the volume as it is now, across an axis or oblique."""
+    is_oblique = query.model_dump(
+        include={"center_mm", "right", "down", "columns", "rows", "pixel_mm"}, exclude_none=True
+    )
+    max_side, axis = registry.settings.max_slice_side, "zyx".index(query.axis or "z")
+
+    def cut(grid: VolumeGeometry, read: Reader) -> Image:
+        if is_oblique:
+            return _oblique(grid, read, query, max_side)
+        return slices_of.projected(read, _region(grid, query, axis), axis, query.mode)
+
+    def read() -> Response:
+        layout = session.volume.layout()
+        if query.level >= layout.levels:
+            raise InputError("no_such_slice", f"level: the volume has the levels 0 to {layout.levels - 1}")
+        values = session.volume.look(partial(cut, layout.grid.coarsened(query.level)), query.level, query.step)
+        if query.format == "npy":
+            return conditional_response(request, slices_of.as_npy(values), _BINARY)
+        return conditional_response(request, slices_of.as_png(values, query.low, query.high), "image/png")
+
+    grid, readers = session.reconstruction.grid.coarsened(query.level), readers_of(request)
+    size = 0
+    with suppress(InputError):  # the read says it, once the volume's size is certain
+        size = math.prod(_oblique_shape(grid, query, max_side) if is_oblique else shape_of(_region(grid, query, axis)))
+    return await when_ready(request, session, readers.heavy if size > _LARGE_VOXELS else readers.light, read)
+
+
+def _region(grid: VolumeGeometry, query: SliceQuery, axis: int) -> Region:
+    if not grid.shape[0]:
+        raise InputError("no_such_slice", "the volume has no slices yet")
+    names = "slices", "y", "x"
+    spans = [within(name, getattr(query, name), range(size)) for name, size in zip(names, grid.shape, strict=True)]
+    across = spans[axis]
+    if (index := across[len(across) // 2] if query.index is None else query.index) not in across:
+        raise InputError(
+            "no_such_slice",
+            f"index: {index} is outside axis {'zyx'[axis]}, which runs from {across[0]} to {across[-1]}",
+        )
+    reach = int((query.thickness_mm or 0) / 2 / abs(grid.voxel_mm[axis]) + 1e-9)
+    spans[axis] = range(max(index - reach, across.start), min(index + reach + 1, across.stop))
+    z, y, x = (slice(span.start, span.stop) for span in spans)
+    return z, y, x
+
+
+def _oblique_shape(grid: VolumeGeometry, query: SliceQuery, max_side: int) -> tuple[int, int]:
+    pixel_mm = query.pixel_mm or min(grid.rising.voxel_mm)
+    side = min(max(math.ceil(max(np.multiply(grid.shape, grid.rising.voxel_mm)) / pixel_mm), 1), max_side)
+    return query.rows or side, query.columns or side
+
+
+def _oblique(grid: VolumeGeometry, read: Reader, query: SliceQuery, max_side: int) -> Image:
+    if query.axis or query.index is not None or query.slices or query.y or query.x or query.thickness_mm:
+        raise InputError(
+            "invalid_request", "give either axis, index, ranges and thickness_mm, or center_mm, right and down"
+        )
+    center_mm, right, down = (_vector(name, getattr(query, name)) for name in ("center_mm", "right", "down"))
+    shape = _oblique_shape(grid, query, max_side)
+    if max(shape) > max_side:
+        raise InputError("too_large", f"rows and columns may be at most {max_side}, by max_slice_side")
+    return slices_of.oblique_plane(
+        grid, read, center_mm, right, down, shape, query.pixel_mm or min(grid.rising.voxel_mm)
+    )
+
+
+def _vector(name: str, text: str | None) -> Floats:
+    try:
+        vector = np.array([float(part) for part in (text or "").split(",")])
+    except ValueError:
+        vector = np.array([])
+    if len(vector) != 3 or not (np.abs(vector) <= 1e12).all():
+        raise InputError(
+            "invalid_request", f"{name}: an oblique plane needs three numbers x,y,z here, not {quoted(text)}"
+        )
+    return vector

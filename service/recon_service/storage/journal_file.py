@@ -1,0 +1,89 @@
+"""Reads a journal's records."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from recon_core.contract.errors import ReconError
+from recon_core.contract.messages import header_size
+from recon_service.storage import journal_format as layout
+from recon_service.storage.journal_format import HEAD_SIZE, Entry, Head, JournalState, Kept, Kind
+
+JOURNAL, MARK = "journal", "journal.mark"
+_USUAL_HEADER_SIZE = 512
+
+
+class Dropped(ReconError):
+    def __init__(self, what: str, setting: str = "volume.keep_last_mm") -> None:
+        super().__init__("dropped", f"{what} dropped, as {setting} asks")
+
+
+@contextmanager
+def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def read_kept(folder: Path) -> Kept:
+    with opened(folder / JOURNAL) as descriptor:
+        return layout.read_file_header(descriptor)
+
+
+def read_mark(folder: Path) -> JournalState | None:
+    with suppress(FileNotFoundError):
+        return layout.unpack_mark((folder / MARK).read_bytes())
+    return None
+
+
+def read_entries(folder: Path, start: int, end: int) -> Iterator[tuple[Entry, int]]:
+    """Each entry with the offset of the next."""
+    with opened(folder / JOURNAL) as descriptor:
+        while start < end:
+            entry = layout.read_entry(descriptor, start)
+            start += HEAD_SIZE + len(entry.payload)
+            yield entry, start
+
+
+def read_heads(folder: Path, start: int, end: int) -> Iterator[tuple[Head, int]]:
+    """Each record's head with its own offset, without reading payloads."""
+    for head, offset, _ in read_openings(folder, start, end, None):
+        yield head, offset
+
+
+def read_openings(folder: Path, start: int, end: int, kind: Kind | None) -> Iterator[tuple[Head, int, bytes]]:
+    """Likewise, and for frames of that kind the bytes before their pixels, which no checksum vouches for."""
+    with opened(folder / JOURNAL) as descriptor:
+        while start < end:
+            head, opening = layout.read_head(descriptor, start), b""
+            if head.kind == kind:
+                opening = os.pread(descriptor, _USUAL_HEADER_SIZE, start + HEAD_SIZE)
+                if len(opening) < (size := min(header_size(opening), head.payload_size)):
+                    opening = os.pread(descriptor, size, start + HEAD_SIZE)
+            yield head, start, opening
+            start += HEAD_SIZE + head.payload_size
+
+
+def read_entry(folder: Path, offset: int) -> Entry:
+    with opened(folder / JOURNAL) as descriptor:
+        return layout.read_entry(descriptor, offset)
+
+
+def find_frame(folder: Path, state: JournalState, kind: Kind, index: int) -> Entry:
+    """One that `state` counts. The search starts from the nearer end."""
+    kept = read_kept(folder).cursor
+    if kind == Kind.VIEW and index >= (kept.views + state.views) // 2:
+        with opened(folder / JOURNAL) as descriptor:
+            offset = state.end - state.last_size
+            while (head := layout.read_head(descriptor, offset)).kind != kind or head.key != index:
+                offset -= head.previous_size
+        return read_entry(folder, offset)
+    if kind != Kind.VIEW or index >= kept.views:
+        for span in (kept.darks, kept.flats, (kept.offset, state.end)):
+            for head, offset in read_heads(folder, *span):
+                if (head.kind, head.key) == (kind, index):
+                    return read_entry(folder, offset)
+    raise Dropped(f"{kind.name.lower()} {index} was")

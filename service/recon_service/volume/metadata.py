@@ -1,0 +1,65 @@
+"""The zarr.json documents of a volume, or of a series of them."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from recon_service.volume.layout import Layout
+
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_BLOSC = {"cname": "lz4", "clevel": 1, "shuffle": "shuffle", "typesize": 4, "blocksize": 0}
+_CRC = {"name": "crc32c"}
+
+
+def documents(layout: Layout, name: str, *, steps: int | None = None, on_disk: bool = False) -> dict[str, bytes]:
+    """Each by its key. With `steps` they have a time axis. Shards exist only on disk."""
+    found = {
+        f"{level}/zarr.json": array_metadata(layout, level, steps, is_sharded=on_disk and layout.is_sharded)
+        for level in range(layout.levels)
+    }
+    found["zarr.json"] = _group(layout, name, has_time=steps is not None)
+    return {key: json.dumps(document, indent=1).encode() for key, document in found.items()}
+
+
+def array_metadata(layout: Layout, level: int, steps: int | None = None, *, is_sharded: bool = False) -> dict[str, Any]:
+    time = [] if steps is None else [steps]
+    chunk = [*(1 for _ in time), *layout.chunk_shape(level)]
+    codecs: list[Any] = [_BYTES, {"name": "blosc", "configuration": _BLOSC}, *([_CRC] if layout.has_checksums else [])]
+    if is_sharded:
+        shard = {"chunk_shape": chunk, "codecs": codecs, "index_codecs": [_BYTES, _CRC], "index_location": "end"}
+        codecs = [{"name": "sharding_indexed", "configuration": shard}]
+        chunk = [*chunk[:-1], chunk[-1] * layout.chunk_counts(level)[2]]
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [*time, *layout.shape(level)],
+        "data_type": "float32",
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": 0.0,
+        "codecs": codecs,
+        "dimension_names": list("tzyx" if time else "zyx"),
+        "attributes": {},
+    }
+
+
+def _group(layout: Layout, name: str, *, has_time: bool) -> dict[str, Any]:
+    grid, datasets = layout.grid, []
+    # An axis stops shrinking once it is one voxel long.
+    most = np.array([2 ** (size - 1).bit_length() for size in grid.shape], np.float64)
+    if layout.is_open:
+        most[0] = np.inf
+    for level in range(layout.levels):
+        factor = np.minimum(2**level, most)
+        scale, first_mm = factor * grid.voxel_mm, (factor - 1) / 2 * grid.voxel_mm + grid.first_mm
+        transformations = [
+            {"type": "scale", "scale": [1.0] * has_time + scale.tolist()},
+            {"type": "translation", "translation": [0.0] * has_time + first_mm.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+    axes = [{"name": "t", "type": "time"}] * has_time
+    axes += [{"name": axis, "type": "space", "unit": "millimeter"} for axis in "zyx"]
+    multiscale = {"name": name, "axes": axes, "datasets": datasets, "type": "mean"}
+    attributes = {"ome": {"version": "0.5", "multiscales": [multiscale]}, "liverecon": {"format": 1, "unit": "1/mm"}}
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
