@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import tifffile
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_core.planning.planner import make_plan
 from recon_service.settings import Settings
-from tests.support.scans import make_spec, project, relative_difference
+from tests.support.scans import cone_of, make_spec, project, relative_difference
 from tests.support.service import ANGLES, SPEC, run_command, small_volume
 
 ROOT = Path(__file__).parents[1]
@@ -77,18 +78,28 @@ def test_the_way_from_raw_frames_to_a_volume(service, tmp_path):
         (tmp_path / folder).mkdir()
         for n, level in enumerate(frames):
             tifffile.imwrite(tmp_path / folder / f"image{n}.tif", (300 + 50000 * level).astype(np.uint16))
-    (tmp_path / "scan.json").write_text(*blocks("files.md", "json"))
-    session, environment = "", os.environ | {"LIVERECON_URL": service.url}
+    for name, text in zip(("scan.json", "helix.json"), blocks("files.md", "json"), strict=True):
+        (tmp_path / name).write_text(text)
+        service.create(helix_spec := json.loads(text))
+    (tmp_path / "helix").mkdir()
+    bead = Phantom((Ellipsoid((9, -5, 3), (6, 6, 6), 0.02),))
+    for n in range(720):
+        cone = replace(cone_of(helix_spec), source_z_mm=-18 + 0.05 * n)
+        np.save(tmp_path / "helix" / f"{n}.npy", bead.project(cone, 2 * n))
+    names, sessions, environment = iter(("FIRST", "SHARP", "FINE")), {}, os.environ | {"LIVERECON_URL": service.url}
     for command in re.findall(r"^    liverecon (?!serve)(.*)", text_of("files.md"), re.MULTILINE):
-        arguments = shlex.split(command.replace("SESSION", session))
+        arguments = [sessions.get(word, word) for word in shlex.split(command)]
         done = run_command(*arguments, cwd=tmp_path, env=environment, check=False)
-        said = done.stdout
         assert done.returncode == 0 or (arguments[0], done.returncode, "axis_off" in done.stderr) == ("push", 3, True)
         if command.startswith("estimate-offset"):
-            assert float(said) == pytest.approx(0.6, abs=0.1)
-        elif not command.startswith("export"):
-            session = said.split()[-1]
+            assert float(done.stdout) == pytest.approx(0.6, abs=0.1)
+        elif arguments[0] in ("push", "redo"):
+            sessions[next(names)] = done.stdout.split()[-1]
+    helix = SimpleITK.ReadImage(tmp_path / "helix.nii")
+    assert [helix[helix.TransformPhysicalPointToIndex((9, -5, z))] for z in (7, -5)] == pytest.approx(
+        [0.02, 0], abs=0.002
+    )
     volume = SimpleITK.ReadImage(tmp_path / "volume.nii")
-    assert volume.GetSize() == (400, 400, 100)
+    assert volume.GetSize() == (200, 200, 100)
     for point_mm, per_mm in (((1, -0.5, 0.6), 0.2), ((1, -0.5, 1.7), 0.2), ((1, -0.5, -1.4), 0), ((-1.2, 0.5, 0.6), 0)):
         assert volume[volume.TransformPhysicalPointToIndex(point_mm)] == pytest.approx(per_mm, abs=0.01)

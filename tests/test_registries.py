@@ -1,13 +1,16 @@
 """What every row of each registry owes its callers."""
 
+import re
 from dataclasses import replace
 from typing import get_args
 
 import imagecodecs
 import numpy as np
 import pytest
+import SimpleITK
 import tifffile
 
+from recon_client.readers.frames.base import Told
 from recon_client.readers.frames.registry import FRAME_READERS, open_stack
 from recon_client.readers.vendors.registry import VENDOR_READERS
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
@@ -73,6 +76,9 @@ WRITERS = {
     "TIFF": (".tif", tifffile.imwrite),
     "PNG": (".PNG", lambda path, frame: path.write_bytes(imagecodecs.png_encode(frame))),
     "npy": (".npy", np.save),
+    "MetaImage": (".mha", lambda path, frame: SimpleITK.WriteImage(SimpleITK.GetImageFromArray(frame), path)),
+    "NRRD": (".nrrd", lambda path, frame: SimpleITK.WriteImage(SimpleITK.GetImageFromArray(frame), path)),
+    "raw": (".raw", lambda path, frame: frame.tofile(path)),
 }
 
 
@@ -81,17 +87,17 @@ def test_every_frame_reader_alone_takes_its_files_and_names_damage(reader, tmp_p
     (suffix, write), frame = WRITERS[reader.NAME], np.arange(0, 60000, 5000, "u2").reshape(3, 4)
     write(path := tmp_path / f"frame{suffix}", frame)
     assert [each for each in FRAME_READERS if each.recognizes(path)] == [reader]
-    stack = open_stack(path)
+    stack = open_stack(path, Told((3, 4)))
     assert (stack.count, stack.shape) == (1, (3, 4))
     np.testing.assert_array_equal(list(stack.frames()), [frame])
     path.write_bytes(path.read_bytes()[:20])
     with pytest.raises(InputError, match=path.name):
-        list(open_stack(path).frames())
+        list(open_stack(path, Told((3, 4))).frames())
 
 
 @pytest.mark.parametrize("reader", VENDOR_READERS, ids=lambda reader: reader.NAME)
 def test_every_vendor_reader_alone_takes_its_files_and_names_an_empty_one(reader, tmp_path):
-    (path := tmp_path / f"scan{reader.NAME.split()[-1].upper()}").touch()
+    (path := tmp_path / f"data {re.search(r'(settings XRE)?[.].*', reader.NAME)[0].upper()}").touch()
     assert [each for each in VENDOR_READERS if each.recognizes(path)] == [reader]
     with pytest.raises(InputError, match=path.name):
         reader.read(path, {})

@@ -14,6 +14,7 @@ import typer
 from typer import Option
 
 from recon_cli import console, sessions, stored
+from recon_cli.direction import with_true_direction
 from recon_cli.options import (
     LOCAL,
     PRESET_LIST,
@@ -131,7 +132,7 @@ def push(
     from recon_client.readers.watch import watching
 
     files = ScanFiles(folder, spec, geometry, angles, darks, flats)
-    source = watching(files, console.say, idle) if watch else from_files(files, console.say)
+    source = watching(files, console.say, idle) if watch else with_true_direction(from_files(files, console.say))
     _conclude(stream(source, _service_at(url), rate, spool=spool).status)
 
 
@@ -152,7 +153,24 @@ def reconstruct(
     from recon_client.readers.folder import from_files
 
     source = from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say)
-    console.conclude(out, reconstruct_to(source, out, water))
+    console.conclude(out, reconstruct_to(with_true_direction(source), out, water))
+
+
+@app.command()
+def inspect(
+    folder: Folder,
+    spec: SpecFile = None,
+    geometry: GeometryFile = None,
+    angles: AngleFile = None,
+    darks: Frames = None,
+    flats: Frames = None,
+    as_json: Annotated[bool, Option("--json", help="Print it as a file for --spec.")] = False,
+) -> None:
+    """Show what a scan's files say, what is assumed, and what is missing."""
+    from recon_cli import inspecting
+    from recon_client.readers.description import ScanFiles
+
+    inspecting.inspect(ScanFiles(folder, spec, geometry, angles, darks, flats), as_json=as_json)
 
 
 @app.command()

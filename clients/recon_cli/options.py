@@ -17,10 +17,12 @@ PhantomName = Annotated[str | None, Option(help=f"In place of the preset's: {', 
 Photons = Annotated[
     float | None, Option(min=1, max=1e9, help="Add Poisson noise, for this many photons a pixel in air.")
 ]
-Folder = Annotated[Path, Argument(help="The projections: a folder, a quoted pattern, or one stack or sinogram.")]
+Folder = Annotated[Path, Argument(help="A scan's folder or description, a quoted pattern, or one stack or sinogram.")]
 SpecFile = Annotated[Path | None, Option(help="The session JSON, with angles_deg.")]
-GeometryFile = Annotated[Path | None, Option(help="A Nikon .xtekct or an RTK .xml; --spec adds to it.")]
-AngleFile = Annotated[Path | None, Option(help="A text or CSV file of angles in degrees.")]
+GeometryFile = Annotated[
+    Path | None, Option(help="The scanner's description, if the folder has none; --spec adds to it.")
+]
+AngleFile = Annotated[Path | None, Option(help="A text or CSV file of angles in degrees, and other values by view.")]
 Frames = Annotated[Path | None, Option(help="A file, a folder or a quoted pattern.")]
 SessionId = Annotated[str, Argument(metavar="SESSION", help="A session's id.")]
 Water = Annotated[

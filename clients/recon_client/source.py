@@ -28,6 +28,8 @@ class Source:
     views: int | None
     play: Callable[[], Iterator[Shot | TableReading]]
     """Starts from the beginning at each call."""
+    doubts_direction: bool = False
+    """Whether the views themselves should be asked which way it turned."""
 
 
 def send(source: Source, scan: Scan, *, views_per_s: float | None = None) -> None:

@@ -207,6 +207,20 @@ class Overrides(InputModel):
         return self
 
 
+class Steps(InputModel):
+    start: Position = 0
+    step: Position
+
+
+class RawLayout(InputModel):
+    dtype: Literal["uint8", "uint16", "int16", "uint32", "int32", "float32", "float64"] = "uint16"
+    byte_order: Literal["little", "big"] = "little"
+    header_bytes: Index = Field(0, description="To pass over at the start of each file.")
+
+
+_FOR_FILES = "For the commands that read files. The service goes by each view's header, and leaves this aside."
+
+
 class SessionSpec(InputModel):
     """One scan: the scanner, its motion, and the volume that is wanted."""
 
@@ -220,6 +234,9 @@ class SessionSpec(InputModel):
     backprojection: BackendName = "fast"
     volume: Volume = Volume()
     overrides: Overrides = Overrides()
+    angles_deg: Steps | tuple[Position, ...] | None = Field(None, exclude=True, description=_FOR_FILES)
+    table_mm: Steps | tuple[Position, ...] | None = Field(None, exclude=True, description=_FOR_FILES)
+    raw: RawLayout | None = Field(None, exclude=True, description=_FOR_FILES)
 
     def with_detector(self, values: Mapping[str, float]) -> Self:
         scanner = self.scanner.model_copy(update={"detector": self.scanner.detector.model_copy(update=values)})

@@ -1,26 +1,52 @@
-"""Angles from a text or CSV file."""
+"""Angles from a text or CSV file, with whatever else its columns say about each view."""
 
 import math
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from recon_client.readers.text import file_error, read_text
 from recon_core.contract.validation import quoted
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_ANGLE_NAME = re.compile(r"ang|theta|phi|deg|°|rad\b|winkel|rotation", re.IGNORECASE)
+_ANGLE_NAME = re.compile(r"angle|angol|ángul|angul|theta|winkel|rotation|rotpos|\b(ang|phi|rot|omega)\b")
+_ANGLE_UNIT = re.compile(r"°|\b(deg(rees?)?|grad|rad(ians?)?)\b")
+_VIEW_KEYS = (
+    "table_mm",
+    "time_s",
+    "air",
+    "source_axis_mm",
+    "source_detector_mm",
+    "offset_u_mm",
+    "offset_v_mm",
+    "roll_deg",
+)
+_FILE_NAME, _FILE_COLUMN = re.compile(r".\.[a-z][a-z0-9]{2,3}$", re.IGNORECASE), re.compile(r"file|datei|image name")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt\w*|mean|average", re.IGNORECASE)
 _COUNTER_NAME = re.compile(r"index|idx|n[or]?\.?|number|view|frame|proj(ection)?", re.IGNORECASE)
 _Row = tuple[int, list[str]]
 
 
+@dataclass(frozen=True)
+class ViewTable:
+    columns: dict[str, list[float]]
+    """By the key of a view's header. `angle_deg` is always there."""
+    files: list[str] | None = None
+
+
 def read_angles(path: Path) -> list[float]:
-    """In degrees. Titles, a header, comments and blank rows are passed over; what is ambiguous is refused."""
+    """In degrees."""
+    return read_table(path).columns["angle_deg"]
+
+
+def read_table(path: Path) -> ViewTable:
+    """Titles, a header, comments, totals and blank rows are passed over; what is ambiguous is refused."""
     lines = []
     for number, line in enumerate(read_text(path, legacy_ok=True).split("\n"), 1):
         line = line.replace("\u2212", "-").replace("\xa0", " ").strip()
         if line.strip(",;\t \"'"):
             lines.append((number, line))
-    start = next((n for n, (_, line) in enumerate(lines) if _is_data(line)), len(lines))
+    start = _first_row([line for _, line in lines])
     data = [(number, line.split("#")[0]) for number, line in lines[start:] if not line.startswith("#")]
     if not data:
         raise file_error(path, "it holds no angles")
@@ -32,10 +58,46 @@ def read_angles(path: Path) -> list[float]:
     )
     if len(rows) == 1:
         rows = [(rows[0][0], [field]) for field in rows[0][1]]
+    while rows[1:] and any(_TOTAL.fullmatch(_bare(field)) for field in rows[-1][1]):
+        rows.pop()
+    names += [""] * (len(rows[0][1]) - len(names)) if set(map(_key, names)) & set(_VIEW_KEYS) else []
     column = _angle_column(path, names, rows)
     label = names[column] if len(names) == len(rows[0][1]) else header
     factor = math.degrees(1) if re.search(r"(?<![a-z])rad(ians?)?(?![a-z])", label, re.IGNORECASE) else 1
-    return [factor * _value(path, number, fields[column]) for number, fields in rows]
+    angles = [factor * _value(path, number, fields[column]) for number, fields in rows]
+    if (
+        len(angles) > 4
+        and abs(angles[-1]) > 2 * max(map(abs, angles[:-1]))
+        and math.isclose(angles[-1], sum(angles[:-1]), rel_tol=1e-4)
+    ):
+        raise file_error(path, f"line {rows[-1][0]} is the sum of those before it; remove the totals")
+    names = names if len(names) == len(rows[0][1]) else [""] * len(rows[0][1])
+    others = {key: n for n, name in enumerate(names) if (key := _key(name)) in _VIEW_KEYS}
+    columns = {key: [_value(path, number, fields[n]) for number, fields in rows] for key, n in others.items()}
+    named = (
+        n
+        for n, name in enumerate(names)
+        if _FILE_NAME.search(_bare(rows[0][1][n]))
+        or (_FILE_COLUMN.search(_words(name)) and not _NUMBER.fullmatch(_bare(rows[0][1][n])))
+    )
+    files = next(([fields[n].strip(" \"'") for _, fields in rows] for n in named), None)
+    return ViewTable({"angle_deg": angles} | columns, files)
+
+
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|_", " ", name).casefold().replace("rot pos", "rotpos")
+
+
+def _key(name: str) -> str:
+    return "_".join(re.findall("[a-z]+", _words(name)))
+
+
+def _first_row(lines: list[str]) -> int:
+    """A small table about the scan may come before that of the views."""
+    starts = [n for n, line in enumerate(lines[:50]) if _is_data(line) and not (n and _is_data(lines[n - 1]))]
+    if starts[1:] and starts[1] - starts[0] <= 3 and _ANGLE_NAME.search(_words(lines[starts[1] - 1])):
+        return starts[0] if not starts[0] or _ANGLE_NAME.search(_words(lines[starts[0] - 1])) else starts[1]
+    return starts[0] if starts else next((n for n, line in enumerate(lines) if _is_data(line)), len(lines))
 
 
 def _bare(field: str) -> str:
@@ -47,7 +109,7 @@ def _is_data(line: str) -> bool:
     parts = [_bare(part) for part in re.split(r"[,;\t]|:\s", line.split("#")[0]) if part.strip()]
     numeric = [all(_NUMBER.fullmatch(_bare(word)) for word in part.split()) and bool(part) for part in parts]
     return bool(parts) and (
-        numeric[0] or (any(numeric) and bool(re.search(r"\d\.[a-z]{3,4}$", parts[0], re.IGNORECASE)))
+        numeric[0] or (any(numeric) and bool(re.search(r"^\S*\d$|\.[a-z][a-z0-9]{2,3}$", parts[0], re.IGNORECASE)))
     )
 
 
@@ -62,7 +124,11 @@ def _separator(path: Path, header: str, lines: list[str]) -> str:
     commas = {line.rstrip(", ").count(",") for line in lines}
     if commas == {header.count(",")} != {0} or min(commas) > 1:
         return ","
-    if 0 in commas or " " in lines[0] or (_ANGLE_NAME.search(header) and "," not in header):
+    if (
+        0 in commas
+        or " " in lines[0]
+        or ((_ANGLE_NAME.search(_words(header)) or _ANGLE_UNIT.search(_words(header))) and "," not in header)
+    ):
         return r"\s+"
     raise file_error(
         path,
@@ -88,7 +154,10 @@ def _angle_column(path: Path, names: list[str], rows: list[_Row]) -> int:
             raise file_error(path, f"line {number} has {len(fields)} column(s) where line {rows[0][0]} has {width}")
         if len({bool(_NUMBER.fullmatch(_bare(each[0]))) for each in (fields, rows[0][1])}) > 1:
             raise file_error(path, f"line {number} starts with {quoted(fields[0])}, unlike the lines before it")
-    named = [n for n, name in enumerate(names) if _ANGLE_NAME.search(name)]
+    free = {n: _words(name) for n, name in enumerate(names) if _key(name) not in _VIEW_KEYS}
+    named = [n for n, name in free.items() if _ANGLE_NAME.search(name)] or [
+        n for n, name in free.items() if _ANGLE_UNIT.search(name)
+    ]
     if (
         width == 1
         and names
@@ -98,7 +167,7 @@ def _angle_column(path: Path, names: list[str], rows: list[_Row]) -> int:
         raise file_error(path, f"its only column with values is {quoted(names[0])}")
     if len(names) == width and len(named) == 1:
         return named[0]
-    numeric = [n for n in range(width) if _NUMBER.fullmatch(_bare(rows[0][1][n]))]
+    numeric = [n for n in range(width) if _NUMBER.fullmatch(_bare(rows[0][1][n])) and (n in free or n >= len(names))]
     counts = [[str(first + n) for n in range(len(rows))] for first in (0, 1)]
     if len(numeric) == 2 and [_bare(fields[numeric[0]]).lstrip("0") or "0" for _, fields in rows] in counts:
         return numeric[1]
@@ -109,5 +178,5 @@ def _angle_column(path: Path, names: list[str], rows: list[_Row]) -> int:
 
 def _value(path: Path, line: int, field: str) -> float:
     if not _NUMBER.fullmatch(_bare(field)) or not abs(value := float(_bare(field).replace(",", "."))) <= 1e12:
-        raise file_error(path, f"line {line} has {quoted(field)} where an angle should be")
+        raise file_error(path, f"line {line} has {quoted(field)} where a number should be")
     return value

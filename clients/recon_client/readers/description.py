@@ -2,40 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from recon_client.readers.angles import read_angles
+from recon_client.readers.angles import ViewTable, read_table
+from recon_client.readers.frames.base import Told
+from recon_client.readers.locating import ScanFiles as ScanFiles
 from recon_client.readers.text import read_json_object
-from recon_client.readers.vendors.base import detector_in
+from recon_client.readers.vendors.base import Geometry, detector_in
 from recon_client.readers.vendors.registry import vendor_reader_for
 from recon_core.contract.errors import InputError
 from recon_core.contract.patching import merged
+from recon_core.contract.spec import RawLayout, Steps
 from recon_core.contract.validation import InputModel, Position, validated
 
 _WIDEST_STEP_DEG = 30
-
-
-@dataclass(frozen=True)
-class ScanFiles:
-    projections: Path
-    spec: Path | None = None
-    geometry: Path | None = None
-    angles: Path | None = None
-    darks: Path | None = None
-    flats: Path | None = None
-
-
-class _Steps(InputModel):
-    start: Position = 0
-    step: Position
+_HEADER_KEYS = {"angles_deg": "angle_deg", "table_mm": "table_mm"}
+_BY_GEOMETRY = "the geometry file"
 
 
 class _Stepped(InputModel):
-    angles_deg: _Steps | None = None
-    table_mm: _Steps | None = None
+    angles_deg: Steps | None = None
+    table_mm: Steps | None = None
+
+
+class _Raw(InputModel):
+    raw: RawLayout
 
 
 class _Listed(InputModel):
@@ -50,13 +43,30 @@ class Description:
     """A view's header fields, by its number."""
     counts: dict[str, int]
     """How many views there should be, by what says so."""
+    geometry: Geometry
+    """Empty if there is no such file."""
+    told: Told
+    has_own_list: bool = False
+    """Whether the user listed the views, and so may have left some out."""
+    has_own_angles: bool = False
+    file_names: list[str] | None = None
+    """If a table gives each view's."""
 
-    def check_count(self, views: int) -> None:
+    @property
+    def stated_views(self) -> int | None:
+        spare = 0 if self.geometry.counts_spare else self.geometry.spare_views
+        return min((count - spare * (what == _BY_GEOMETRY) for what, count in self.counts.items()), default=None)
+
+    def check_count(self, views: int) -> int:
+        """Returns how many to send. Some scanners take one more than they count."""
+        spare = self.geometry.spare_views
         for what, count in self.counts.items():
-            if count != views:
+            if not count - spare <= views <= count + spare * (what != _BY_GEOMETRY):
+                stated = count - spare * (what == _BY_GEOMETRY)
                 raise InputError(
-                    "count_mismatch", f"there are {views} views in the files, but {what} has {count}; nothing was sent"
+                    "count_mismatch", f"there are {views} views in the files, but {what} has {stated}; nothing was sent"
                 )
+        return min([views, *self.counts.values()])
 
     def spec_for(self, views: int | None) -> dict[str, Any]:
         """With the arc that the angles make, unless the spec has its own."""
@@ -76,51 +86,66 @@ class Description:
         return self.spec | {"scan": found | scan}
 
 
-def describe(files: ScanFiles, frame_shape: tuple[int, int] | None) -> Description:
-    """`frame_shape` fills in a detector's columns and rows where nothing else does."""
+def describe(files: ScanFiles, frame_shape: Callable[[Told, list[str] | None], tuple[int, int] | None]) -> Description:
+    """`frame_shape` looks at the frames, for a detector's columns and rows where nothing else gives them."""
     if not (files.spec or files.geometry):
-        raise InputError("invalid_request", "give --spec, --geometry, or both")
+        raise InputError("invalid_request", "no file there describes the scan; give --spec, --geometry, or both")
     spec = read_json_object(files.spec) if files.spec else {}
+    layout = validated(_Raw, {"raw": spec.pop("raw", {})}, "invalid_spec").raw
     motion = {key: spec.pop(key) for key in ("angles_deg", "table_mm") if key in spec}
-    if files.angles:
-        motion["angles_deg"] = read_angles(files.angles)
+    table = read_table(files.angles) if files.angles else ViewTable({})
+    motion = {key: each for key, each in motion.items() if _HEADER_KEYS[key] not in table.columns}
     stepped = validated(_Stepped, {key: each for key, each in motion.items() if isinstance(each, dict)}, "invalid_spec")
     listed = validated(
         _Listed, {key: each for key, each in motion.items() if not isinstance(each, dict)}, "invalid_spec"
     )
-    counts = {f"the list of {key}": len(values) for key, values in listed if values is not None}
-    own_fields = None
-    if files.geometry:
-        reader = vendor_reader_for(files.geometry)
-        geometry = reader.read(files.geometry, spec if reader.STATES_FRAME_SIZE else _with_size(spec, frame_shape))
+    lists = {_HEADER_KEYS[key]: values for key, values in listed if values is not None} | table.columns
+    counts = {
+        f"the list of {'angles_deg' if key == 'angle_deg' else key}": len(values) for key, values in lists.items()
+    }
+    has_angles, geometry = "angle_deg" in lists or bool(stepped.angles_deg), Geometry({}, [])
+    reader = vendor_reader_for(files.geometry) if files.geometry else None
+    if not ((reader and reader.STATES_FRAME_SIZE) or _shape_in(spec)):
+        spec = _with_size(spec, frame_shape(Told(None, layout), table.files))
+    if reader and files.geometry:
+        geometry = reader.read(files.geometry, spec)
         spec = geometry.spec
-        if not (geometry.has_only_angles and "angles_deg" in motion):
-            own_fields, counts["the geometry file"] = geometry.views, len(geometry.views)
-    if not (own_fields or stepped.angles_deg or listed.angles_deg is not None):
-        raise InputError(
-            "invalid_spec",
-            'there are no angles; add "angles_deg": {"start": 0, "step": 1} or a list to the spec, or give --angles',
-        )
+    if files.angles and files.angles.name.lower().endswith("ctdata.txt"):
+        lists["angle_deg"] = [geometry.start_deg + angle_deg for angle_deg in lists["angle_deg"]]
+    own_fields = [] if geometry.has_only_angles and has_angles else geometry.views
+    counts |= {_BY_GEOMETRY: len(own_fields)} if own_fields else {}
     if isinstance(scan := spec.get("scan"), dict) and isinstance(scan.get("views"), int):
         counts["scan.views"] = scan["views"]
 
     def fields_of(number: int) -> dict[str, Any]:
-        fields = dict(own_fields[number]) if own_fields else {}
-        for key, name in (("angles_deg", "angle_deg"), ("table_mm", "table_mm")):
-            if steps := getattr(stepped, key):
-                fields[name] = steps.start + number * steps.step
-            elif values := getattr(listed, key):
-                fields[name] = values[number]
+        fields = dict(own_fields[number]) if number < len(own_fields) else {}
+        fields |= {_HEADER_KEYS[key]: steps.start + number * steps.step for key, steps in stepped if steps}
+        fields |= {key: values[number] for key, values in lists.items() if number < len(values)}
+        if "angle_deg" not in fields:
+            raise InputError(
+                "invalid_spec",
+                'there are no angles; give --angles, or a list or {"start": 0, "step": 1} as the spec\'s angles_deg',
+            )
         return fields
 
-    spec = _with_size(spec, frame_shape)
     if files.flats or files.darks:
         spec = merged({"signal": {"kind": "intensity"}}, spec)
-    return Description(spec, fields_of, counts)
+    return Description(
+        spec, fields_of, counts, geometry, Told(_shape_in(spec), layout), "angle_deg" in lists, has_angles, table.files
+    )
+
+
+def _shape_in(spec: dict[str, Any]) -> tuple[int, int] | None:
+    detector = detector_in(spec)
+    rows, columns = detector.get("rows"), detector.get("columns")
+    if not (isinstance(rows, int) and isinstance(columns, int) and min(rows, columns) > 0):
+        return None
+    return (columns, rows) if detector.get("transpose") else (rows, columns)
 
 
 def _with_size(spec: dict[str, Any], frame_shape: tuple[int, int] | None) -> dict[str, Any]:
-    if not (frame_shape and (detector := detector_in(spec))):
+    if not frame_shape or not isinstance(scanner := spec.get("scanner", {}), dict):
         return spec
+    detector = detector_in(spec)
     rows, columns = frame_shape[::-1] if detector.get("transpose") else frame_shape
-    return spec | {"scanner": spec["scanner"] | {"detector": {"columns": columns, "rows": rows} | detector}}
+    return spec | {"scanner": scanner | {"detector": {"columns": columns, "rows": rows} | detector}}

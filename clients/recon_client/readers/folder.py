@@ -1,13 +1,23 @@
 """A scan whose files are all there. Everything that can be checked is checked before the first frame goes."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from recon_client.readers.description import Description, ScanFiles, describe
-from recon_client.readers.frames.base import Stack
-from recon_client.readers.frames.registry import open_stack
-from recon_client.readers.listing import check_none_missing, main_series, series_in
+from recon_client.readers.frames import raw
+from recon_client.readers.frames.base import Stack, Told
+from recon_client.readers.frames.registry import naming_damage, open_stack
+from recon_client.readers.hdf5.recording import Recording
+from recon_client.readers.listing import images_in, main_series, named_in_table, numbered_as
+from recon_client.readers.locating import located
+from recon_client.readers.numbering import check_none_missing
 from recon_client.readers.text import file_error
 from recon_client.source import Shot, Source
 from recon_core.contract.errors import InputError
@@ -19,45 +29,120 @@ Calibration = list[tuple[Literal["dark", "flat"], Stack]]
 
 
 def from_files(files: ScanFiles, say: Callable[[str], None]) -> Source:
-    calibration = calibration_stacks(files)
-    paths, strays = main_series(files.projections, [stack.path for _, stack in calibration])
+    files = located(files)
+    description = describe(files, partial(first_shape, files))
+    for assumption in description.geometry.assumed:
+        say(f"assumed: {assumption}")
+    calibration = calibration_stacks(files, description)
+    if recording := description.geometry.recording:
+        return from_recording(recording, description, calibration)
+    paths, strays = frame_paths(files, description, calibration)
     if strays:
-        say(f"passing over {len(strays)} image(s) not named like {paths[0].name!r}, such as {strays[0].name!r}")
-    stacks = [open_stack(path) for path in paths]
-    description = describe(files, stacks[0].shape)
+        say(f"passing over {len(strays)} image(s) not named like {paths[-1].name!r}, such as {strays[0].name!r}")
+    stacks = [open_stack(path, description.told) for path in paths]
+    _check_raw(stacks, description, say)
+    description = _with_air(description, calibration, stacks[0], say)
     shape = checked_shape(description, calibration)
-    views = sum(frames_in(stack, shape) for stack in stacks)
-    description.check_count(views)
-    if not description.counts:
+    if not description.has_own_list or (description.geometry.spare_views and not description.file_names):
         check_none_missing(paths)
+    views = description.check_count(sum(frames_in(stack, shape) for stack in stacks))
+    if description.file_names and any(frames_in(stack, shape) != 1 for stack in stacks):
+        raise InputError("invalid_file", "the table of angles names files, so each must hold one frame")
+    description.fields_of(views - 1)
 
     def play() -> Iterator[Shot]:
         yield from calibration_shots(calibration, shape)
-        for number, pixels in enumerate(pixels for stack in stacks for pixels in frames_of(stack, shape)):
+        frames = (pixels for stack in stacks for pixels in frames_of(stack, shape))
+        for number, pixels in enumerate(islice(frames, views)):
             yield Shot("view", pixels, description.fields_of(number))
 
-    return Source(description.spec_for(views), views, play)
+    return Source(description.spec_for(views), views, play, description.geometry.doubts_direction)
 
 
-def calibration_stacks(files: ScanFiles) -> Calibration:
-    def stacks(where: Path | None) -> Sequence[Stack]:
-        if where and where.is_dir():
-            return [open_stack(path) for path in main_series(where)[0]]
-        if where and not (series := series_in(where)):
+def from_recording(recording: Recording, description: Description, calibration: Calibration) -> Source:
+    with naming_damage(recording.path):
+        stored = list(recording.frames())
+    shape = checked_shape(description, calibration, has_flats=any(each.kind == "flat" for each in stored))
+    if not (views := description.check_count(sum(each.kind == "view" for each in stored))):
+        raise file_error(recording.path, "it holds no views")
+    description.fields_of(views - 1)
+
+    def play() -> Iterator[Shot]:
+        yield from calibration_shots(calibration, shape)
+        numbers = itertools.count()
+        for each in stored:
+            with naming_damage(recording.path):
+                pixels = each.read()
+            yield Shot(each.kind, pixels, description.fields_of(next(numbers)) if each.kind == "view" else {})
+
+    return Source(description.spec_for(views), views, play, description.geometry.doubts_direction)
+
+
+def first_shape(files: ScanFiles, told: Told, names: list[str] | None) -> tuple[int, int]:
+    excluded = [path for where in (files.darks, files.flats) if where for path in images_in(where)]
+    paths = named_in_table(files.projections, names, excluded) if names else main_series(files.projections, excluded)
+    return open_stack(paths[0][0], told).shape
+
+
+def frame_paths(files: ScanFiles, description: Description, calibration: Calibration) -> tuple[list[Path], list[Path]]:
+    """In order, and the stray images beside them."""
+    where, excluded = frames_at(files, description), [stack.path for _, stack in calibration]
+    if description.file_names:
+        return named_in_table(where, description.file_names, excluded)
+    return main_series(where, excluded, description.geometry.prefix)
+
+
+def frames_at(files: ScanFiles, description: Description) -> Path:
+    is_beside = files.geometry and files.projections == files.geometry.parent
+    return (is_beside and description.geometry.folder) or files.projections
+
+
+def _check_raw(stacks: Sequence[Stack], description: Description, say: Callable[[str], None]) -> None:
+    if raw.recognizes(stacks[0].path) and "dtype" not in description.told.layout.model_fields_set:
+        if stacks[1:] and {stack.count for stack in stacks} <= {2, 4}:
+            raise file_error(
+                stacks[0].path, 'it may be frames of uint16, or one of a wider type; give "raw": {"dtype": ...}'
+            )
+        say(f"assumed: the pixels are uint16, {description.told.layout.byte_order}-endian")
+
+
+def _with_air(
+    description: Description, calibration: Calibration, first: Stack, say: Callable[[str], None]
+) -> Description:
+    """For a scanner that applies its flats itself, and does not say to what level."""
+    geometry, signal = description.geometry, description.spec.get("signal")
+    if not geometry.prefix or geometry.calibration or calibration or signal != {"kind": "intensity"}:
+        return description
+    pixels = next(first.frames())
+    air = float(np.median(pixels[pixels >= 0.9 * np.percentile(pixels, 99)]))
+    say(f"assumed: the open beam reads {air:g}, as the brightest part of the first frame does")
+    return replace(description, spec=description.spec | {"signal": signal | {"air": air}})
+
+
+def calibration_stacks(files: ScanFiles, description: Description) -> Calibration:
+    def paths(kind: Literal["dark", "flat"], where: Path | None) -> Sequence[Path]:
+        if not where:
+            prefix = description.geometry.calibration.get(kind)
+            return numbered_as(prefix, images_in(files.geometry.parent)) if prefix and files.geometry else []
+        if where.is_dir():
+            return main_series(where)[0]
+        if not (found := images_in(where)):
             raise file_error(where, "there is no such file or folder")
-        return [open_stack(path) for paths in series for path in paths] if where else []
+        return found
 
-    return [*(("dark", stack) for stack in stacks(files.darks)), *(("flat", stack) for stack in stacks(files.flats))]
+    given: dict[Literal["dark", "flat"], Path | None] = {"dark": files.darks, "flat": files.flats}
+    return [(kind, open_stack(path, description.told)) for kind, where in given.items() for path in paths(kind, where)]
 
 
 def calibration_shots(calibration: Calibration, shape: tuple[int, int]) -> Iterator[Shot]:
     return (Shot(kind, pixels) for kind, stack in calibration for pixels in frames_of(stack, shape))
 
 
-def checked_shape(description: Description, calibration: Calibration) -> tuple[int, int]:
+def checked_shape(description: Description, calibration: Calibration, *, has_flats: bool = False) -> tuple[int, int]:
     """The shape of a frame, once the spec and the calibration frames are found to fit each other."""
     spec = validated(SessionSpec, description.spec, "invalid_spec")
-    if spec.signal.kind == "intensity" and not spec.signal.air and all(kind != "flat" for kind, _ in calibration):
+    has_flats = has_flats or any(kind == "flat" for kind, _ in calibration)
+    if spec.signal.kind == "intensity" and not (spec.signal.air or has_flats or "air" in description.fields_of(0)):
         raise InputError("air_unknown", "intensities need the level of the open beam: give --flats, or set signal.air")
     for _, stack in calibration:
         frames_in(stack, spec.scanner.detector.frame_shape)

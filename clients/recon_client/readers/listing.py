@@ -1,78 +1,102 @@
-"""Which files in a folder are the frames, and in what order."""
+"""Which files in a folder are the frames."""
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from itertools import pairwise
-from pathlib import Path
-from statistics import median
+from pathlib import Path, PureWindowsPath
 
-from natsort import natsorted, ns
-
-from recon_client.readers.frames.registry import FORMAT_NAMES, frame_reader_for
+from recon_client.readers.frames.registry import FORMAT_NAMES, frame_reader_for, open_stack
+from recon_client.readers.numbering import NUMBER, in_order
 from recon_client.readers.text import file_error
 from recon_core.contract.errors import InputError
+from recon_core.contract.validation import quoted
 
-_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
 _CLEAR_MAJORITY = 4
+_SLICES = re.compile(r"[_ -]rec(on)?[_ -]*#\.")
+"""The pattern of slices that a scanner's own software made."""
+
+
+def images_in(where: Path, excluded: Collection[Path] = ()) -> list[Path]:
+    """Of a folder, a wildcard pattern or one file."""
+    found = [where] if where.is_file() else where.iterdir() if where.is_dir() else where.parent.glob(where.name)
+    skipped = {path.absolute() for path in excluded}
+    images = (
+        path for path in found if path == where or (frame_reader_for(path) and not path.name.startswith((".", "~")))
+    )
+    return sorted(path for path in images if path.is_file() and path.absolute() not in skipped)
 
 
 def series_in(where: Path, excluded: Collection[Path] = ()) -> list[list[Path]]:
-    """The image files of a folder, a wildcard pattern or one file, grouped by names that differ only in numbers.
-
-    The largest series comes first, and each is in natural order.
-    """
-    found = [where] if where.is_file() else where.iterdir() if where.is_dir() else where.parent.glob(where.name)
-    skipped, series = {path.absolute() for path in excluded}, defaultdict(list)
-    for path in found:
-        is_image = frame_reader_for(path) and not path.name.startswith((".", "~"))
-        if (is_image or path == where) and path.is_file() and path.absolute() not in skipped:
-            series[pattern_of(path)].append(path)
-    # A name such as 12.5deg is sorted by its value, and not as 12 and then 5.
-    ordered = (
-        natsorted(
-            paths, key=lambda path: path.stem, alg=ns.IGNORECASE | (ns.FLOAT | ns.NOEXP if "." in paths[0].stem else 0)
-        )
-        for paths in series.values()
-    )
-    return sorted(ordered, key=lambda paths: (-len(paths), paths[0].name))
+    """Grouped by names that differ only in numbers, the largest series first. Each is in order."""
+    return [in_order(paths) for paths in _grouped(images_in(where, excluded))]
 
 
 def pattern_of(path: Path) -> str:
     reader = frame_reader_for(path)
-    return f"{_NUMBER.sub('#', path.stem).casefold()}.{reader and reader.NAME}"
+    return f"{NUMBER.sub('#', path.stem).casefold()}.{reader and reader.NAME}"
 
 
-def main_series(where: Path, excluded: Collection[Path] = ()) -> tuple[list[Path], list[Path]]:
-    """The frames' files, and the stray images beside them."""
-    series = series_in(where, excluded)
-    if not series:
+def main_series(
+    where: Path, excluded: Collection[Path] = (), prefix: str | None = None
+) -> tuple[list[Path], list[Path]]:
+    """The frames' files in order, and the stray images beside them. Those named `prefix` and a number are preferred."""
+    if not (images := images_in(where, excluded)):
         raise file_error(
             where, f"it holds no {FORMAT_NAMES} file" if where.exists() else "there is no such file or folder"
         )
-    if series[1:] and len(series[0]) < _CLEAR_MAJORITY * len(series[1]):
-        first, second = (f"{len(paths)} like {paths[0].name!r}" for paths in series[:2])
+    series = _grouped(numbered_as(prefix, images) or images)
+    series = [paths for paths in series if not _SLICES.search(pattern_of(paths[0]))] or series
+    paths = in_order(series[0])
+    if opening := next((each for each in series[1:] if _opens(each, paths)), None):
+        series.remove(opening)
+        paths = [*opening, *paths]
+    if series[1:] and len(paths) < _CLEAR_MAJORITY * len(series[1]):
+        first, second = (f"{len(each)} like {each[0].name!r}" for each in series[:2])
         raise InputError(
             "invalid_file",
             f"there are two series of images, {first} and {second}. Name darks and flats by their options, or pick one "
             "series with a quoted pattern such as 'folder/proj*'",
         )
-    return series[0], [path for paths in series[1:] for path in paths]
+    return paths, sorted(set(images) - set(paths))
 
 
-def counter_of(path: Path) -> int | None:
-    numbers = re.findall(r"\d+", path.stem)
-    return int(numbers[-1]) if numbers else None
+def numbered_as(prefix: str | None, paths: Sequence[Path]) -> list[Path]:
+    name = re.compile(re.escape(prefix or "") + r"\d+", re.IGNORECASE)
+    return [path for path in paths if prefix and name.fullmatch(path.stem)]
 
 
-def check_none_missing(paths: Sequence[Path]) -> None:
-    """With evenly stepped angles, a hole in the numbering would shift every later view without a sign."""
-    counters = [counter_of(path) or 0 for path in paths]
-    if len(paths) > 2 and median(late - early for early, late in pairwise(counters)) == 1:
-        for (early, late), (before, after) in zip(pairwise(counters), pairwise(paths), strict=True):
-            if late >= early and late - early != 1:
-                raise InputError(
-                    "invalid_file",
-                    f"the numbering goes from {before.name!r} to {after.name!r}, so a file is missing or doubled; "
-                    "mend that, or list the angles of the files that there are",
-                )
+def named_in_table(where: Path, names: Sequence[str], excluded: Collection[Path]) -> tuple[list[Path], list[Path]]:
+    """As `main_series`, in the table's order."""
+    images, by_name = images_in(where, excluded), defaultdict(list)
+    for path in images:
+        for key in (path.name, path.stem):
+            by_name[key.casefold()].append(path)
+    paths: dict[Path, None] = {}
+    for name in names:
+        found = by_name[PureWindowsPath(name).name.casefold()]
+        if len(found) != 1 or found[0] in paths:
+            fault = (
+                "more than once" if len(found) == 1 else "which fits several files" if found else "which is not there"
+            )
+            raise InputError("invalid_file", f"the table of angles names {quoted(name)}, {fault}; nothing was sent")
+        paths[found[0]] = None
+    return list(paths), [path for path in images if path not in paths]
+
+
+def _grouped(paths: Sequence[Path]) -> list[list[Path]]:
+    series = defaultdict(list)
+    for path in paths:
+        series[pattern_of(path)].append(path)
+    return sorted(series.values(), key=lambda paths: (-len(paths), paths[0].name))
+
+
+def _opens(other: list[Path], paths: list[Path]) -> bool:
+    """As s.tif does s_1.tif, where a writer numbers only the files after the first."""
+    bare, first = other[0].stem.removesuffix(".ome"), paths[0].stem.removesuffix(".ome")
+    match = re.fullmatch(re.escape(bare) + r"(?:[-_ .@]?(0*)1| \(2\))", first, re.IGNORECASE)
+    if other[1:] or not match or frame_reader_for(other[0]) != frame_reader_for(paths[0]):
+        return False
+    try:
+        return not match[1] or open_stack(other[0]).count > 1  # a scanner's preview sits beside padded numbers
+    except InputError:
+        return False

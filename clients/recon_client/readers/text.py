@@ -1,12 +1,15 @@
 """The one place where users' text files are decoded."""
 
 import json
+import locale
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from recon_core.contract.errors import InputError
 from recon_core.contract.validation import quoted
 
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp950")
 _MARKS = (("utf-32", (b"\xff\xfe\0\0", b"\0\0\xfe\xff")), ("utf-16", (b"\xff\xfe", b"\xfe\xff")))
 
 
@@ -15,7 +18,7 @@ def file_error(path: Path, reason: str) -> InputError:
 
 
 def read_text(path: Path, *, legacy_ok: bool = False) -> str:
-    """With `legacy_ok`, a file in an unnamed code page is read too, for callers that use only its ASCII."""
+    """With `legacy_ok`, a file in an unnamed code page is read too."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -23,6 +26,8 @@ def read_text(path: Path, *, legacy_ok: bool = False) -> str:
     encoding = next((name for name, marks in _MARKS if raw.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if legacy_ok and encoding == "utf-8-sig":
+        encoding = _code_page(raw, path.stem)
     try:
         text = raw.decode(encoding, "replace" if legacy_ok else "strict")
     except UnicodeDecodeError as error:
@@ -31,6 +36,17 @@ def read_text(path: Path, *, legacy_ok: bool = False) -> str:
             path, f"line {line} is not valid {encoding.removesuffix('-sig').upper()}; save the file as UTF-8"
         ) from None
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _code_page(raw: bytes, stem: str) -> str:
+    """A scanner's file mostly holds its own name, which shows the code page. Otherwise it is the system's."""
+    with suppress(UnicodeDecodeError):
+        raw.decode()
+        return "utf-8-sig"
+    for name in () if stem.isascii() else _CODE_PAGES:
+        if stem in raw.decode(name, "replace"):
+            return name
+    return own if (own := locale.getencoding().lower()).startswith("cp") else "cp1252"
 
 
 def read_json_object(path: Path) -> dict[str, Any]:

@@ -2,12 +2,22 @@
 
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
-from recon_client.readers.description import ScanFiles, describe
-from recon_client.readers.folder import calibration_shots, calibration_stacks, checked_shape, frames_in, frames_of
+from recon_client.readers.description import Description, ScanFiles, describe
+from recon_client.readers.folder import (
+    calibration_shots,
+    calibration_stacks,
+    checked_shape,
+    frames_at,
+    frames_in,
+    frames_of,
+)
 from recon_client.readers.frames.registry import open_stack
-from recon_client.readers.listing import counter_of, pattern_of, series_in
+from recon_client.readers.growing import growing
+from recon_client.readers.listing import numbered_as, pattern_of, series_in
+from recon_client.readers.locating import located
+from recon_client.readers.numbering import NUMBER, lost_between, numbers_of
 from recon_client.readers.text import file_error
 from recon_client.source import Shot, Source
 from recon_core.contract.errors import InputError
@@ -16,35 +26,51 @@ from recon_core.contract.geometry import Pixels
 _POLL_S = 0.05
 _QUIET_S = 0.5
 _OVERDUE_S = 3.0
+_NEIGHBORS = 8
 
 
 def watching(files: ScanFiles, say: Callable[[str], None], idle_s: float) -> Source:
     """Ends with the last view that the description counts, or after `idle_s` without a new one."""
-    calibration, description = calibration_stacks(files), describe(files, None)
+    files = located(files)
+    description = describe(files, lambda told, names: None)
+    for assumption in description.geometry.assumed:
+        say(f"assumed: {assumption}")
+    calibration = calibration_stacks(files, description)
+    if recording := description.geometry.recording:
+        return growing(recording, description, calibration, say, idle_s)
     shape = checked_shape(description, calibration)
-    views = next(iter(description.counts.values()), None)
-    if views:
+    description.fields_of(0)
+    if views := description.stated_views:
         description.check_count(views)
+    by_name = {PureWindowsPath(name).stem.casefold(): n for n, name in enumerate(description.file_names or ())}
 
     def play() -> Iterator[Shot]:
         yield from calibration_shots(calibration, shape)
-        watcher, number = _Watcher(files.projections, [stack.path for _, stack in calibration], shape, say), 0
+        excluded, number = [stack.path for _, stack in calibration], 0
+        watcher = _Watcher(frames_at(files, description), excluded, description, say)
         while (views is None or number < views) and (found := watcher.next_file(idle_s)):
-            number += found[0]
+            number += 0 if by_name else found[0]
+            if by_name and watcher.latest.stem.casefold() not in by_name:
+                raise file_error(watcher.latest, "the table of angles does not name it")
             for pixels in found[1][: max(views - number, 0) if views else None]:
-                yield Shot("view", pixels, description.fields_of(number))
+                yield Shot("view", pixels, description.fields_of(by_name.get(watcher.latest.stem.casefold(), number)))
                 number += 1
 
     return Source(description.spec_for(views), views, play)
 
 
 class _Watcher:
-    def __init__(self, where: Path, excluded: list[Path], shape: tuple[int, int], say: Callable[[str], None]) -> None:
-        self._where, self._excluded, self._shape, self._say = where, excluded, shape, say
+    def __init__(self, where: Path, excluded: list[Path], description: Description, say: Callable[[str], None]) -> None:
+        self._where, self._excluded, self._told, self._say = where, excluded, description.told, say
+        self._shape, self._prefix = description.told.shape or (0, 0), description.geometry.prefix
         self._sent: list[Path] = []
         self._queue: list[Path] = []
         self._seen: dict[Path, tuple[object, float]] = {}
         self._fault: InputError | None = None
+
+    @property
+    def latest(self) -> Path:
+        return self._sent[-1]
 
     def next_file(self, idle_s: float) -> tuple[int, list[Pixels]] | None:
         """How many files were lost before the next one, and its frames. The first is awaited without limit."""
@@ -62,8 +88,9 @@ class _Watcher:
 
     def _list(self) -> None:
         series = series_in(self._where, self._excluded)
+        series = [paths for paths in series if numbered_as(self._prefix, paths[:1])] or series
         if not self._sent:
-            numbered = [paths for paths in series if counter_of(paths[0]) is not None]
+            numbered = [paths for paths in series if NUMBER.search(paths[0].stem)]
             self._queue = numbered[0] if numbered else []
         else:
             ours = next((paths for paths in series if pattern_of(paths[0]) == pattern_of(self._sent[0])), [])
@@ -96,13 +123,16 @@ class _Watcher:
         return time.monotonic() - self._seen[path][1]
 
     def _take(self, path: Path, waited_s: float) -> tuple[int, list[Pixels]] | None:
-        counters = [counter_of(each) or 0 for each in (*self._sent[:2], *self._sent[-1:], path)]
-        counts_by_one = bool(self._sent) and (counters[1] - counters[0] == 1 if self._sent[1:] else counters[0] <= 1)
-        lost = counters[-1] - counters[-2] - 1 if counts_by_one else 0
-        if self._quiet_s(path) < _QUIET_S or (lost > 0 and min(waited_s, self._quiet_s(path)) < _OVERDUE_S):
+        before = self._sent[-_NEIGHBORS:]
+        lost = lost_between([*before, *self._queue[:_NEIGHBORS]])[len(before) - 1] if before else 0
+        # The first two files alone cannot show whether one between them is missing.
+        is_unsure = len(before) == len(self._queue) == 1 and _leaps(before[0], path)
+        if self._quiet_s(path) < _QUIET_S or (
+            (lost > 0 or is_unsure) and min(waited_s, self._quiet_s(path)) < _OVERDUE_S
+        ):
             return None
         try:
-            stack = open_stack(path)
+            stack = open_stack(path, self._told)
             frames_in(stack, self._shape)
             frames = [pixels.copy() for pixels in frames_of(stack, self._shape)]
         except InputError as error:  # as a file that is half written would be
@@ -116,3 +146,8 @@ class _Watcher:
         self._fault = None
         del self._seen[path]
         return max(lost, 0) * len(frames), frames
+
+
+def _leaps(first: Path, second: Path) -> bool:
+    numbers = numbers_of([first, second])
+    return bool(numbers and numbers[1] - numbers[0] > 1)

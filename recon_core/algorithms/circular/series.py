@@ -181,10 +181,10 @@ class Series(Algorithm):
         self._sectors = {span: sector for span, sector in self._sectors.items() if span[0] >= needed}
 
     def _summed(self, sectors: Sequence[_Sector], region: Region) -> Image:
-        total = np.zeros(shape_of(region), np.float32)
-        for sector in sectors:
-            assert sector.values is not None
-            total += sector.values[region]
+        parts = [sector.values[region] for sector in sectors if sector.values is not None]
+        total = parts[0].copy() if parts else np.zeros(shape_of(region), np.float32)
+        for part in parts[1:]:
+            total += part
         slices = np.arange(region[0].start, region[0].stop)[:, None, None]
         for z_range in (each.z_range[region[1:]] for each in sectors if each.z_range is not None):
             total *= (z_range[..., 0] <= slices) & (slices < z_range[..., 1])

@@ -1,15 +1,18 @@
 import json
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import SimpleITK
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 
 from recon_client import InputError
 from recon_client.readers.description import ScanFiles
 from recon_client.readers.folder import from_files
+from recon_client.readers.frames.registry import open_stack
 from recon_client.readers.watch import watching
 
 FRAMES = np.random.default_rng(0).integers(1, 60000, (12, 5, 8)).astype("u2")
@@ -122,3 +125,86 @@ def test_watching_never_sends_half_a_file_and_keeps_the_angles_past_a_lost_one(t
     writer.join()
     assert [shot.fields["angle_deg"] for shot in shots] == [0, 30, 60, 90, 120, 180]
     np.testing.assert_array_equal([shot.pixels for shot in shots], FRAMES[[0, 1, 2, 3, 4, 6]])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"p_{n}" for n in range(-180, 180, 30)],
+        [f"p{n:+.1f}deg" for n in np.arange(-9, 9, 1.5)],
+        [f"p--{n}" for n in range(6, 0, -1)] + [f"p-{n}" for n in range(6)],
+        [f"p-{n}" for n in range(12)],
+        [f"scan.{n}" for n in range(1, 13)],
+        [f"scan_2.{n}" for n in range(1, 13)],
+        [f"p_{10 * n:04}_80kV" for n in range(12)],
+        [f"p_{n}_{(200 + 30 * n) % 360}deg" for n in range(12)],
+        [f"t{n // 4}_p{n % 4}" for n in range(12)],
+        ["s", *(f"s_{n}" for n in range(1, 12))],
+    ],
+    ids=lambda names: names[-1],
+)
+def test_frames_go_by_the_number_that_changes_and_a_hole_is_refused(tmp_path, names):
+    for name, frame in zip(names, FRAMES, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    np.testing.assert_array_equal(played(files_in(tmp_path)), FRAMES)
+    (tmp_path / f"{names[5]}.tif").unlink()
+    if not names[0].startswith("t"):
+        with pytest.raises(InputError, match="missing"):
+            played(files_in(tmp_path))
+
+
+def test_a_table_pairs_by_name_and_gives_every_key(tmp_path):
+    for n, frame in enumerate(FRAMES):
+        tifffile.imwrite(tmp_path / f"a{n * 7 % 12}_b{-n * 5 % 24}.tif", frame)
+    rows = "".join(f"{30 * n};D:\\scan\\A{n * 7 % 12}_b{-n * 5 % 24}.tif;{n},5;900\n" for n in range(12))
+    (tmp_path / "views.csv").write_text(f"Angle;File;Table (mm);air\n{rows}")
+    files = replace(files_in(tmp_path), angles=tmp_path / "views.csv")
+    np.testing.assert_array_equal(played(files), FRAMES)
+    assert list(from_files(files, print).play())[2].fields == {"angle_deg": 60, "table_mm": 2.5, "air": 900}
+    (tmp_path / "a7_b19.tif").unlink()
+    with pytest.raises(InputError, match="not there"):
+        played(files)
+
+
+def test_names_with_two_orders_are_refused(tmp_path):
+    for n, frame in enumerate(FRAMES):
+        tifffile.imwrite(tmp_path / f"a{10 * n}_b{200 - 5 * n}.tif", frame)
+    with pytest.raises(InputError, match="two ways"):
+        played(files_in(tmp_path))
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiffs_orientation_as_pillow_reads_it(tmp_path, orientation):
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES[0], extratags=[(274, "H", 1, orientation)])
+    picture = Image.fromarray(FRAMES[0])
+    picture.getexif()[274] = orientation
+    stack, expected = open_stack(tmp_path / "a.tif"), np.array(ImageOps.exif_transpose(picture))
+    assert stack.shape == expected.shape
+    np.testing.assert_array_equal(next(stack.frames()), expected)
+
+
+def test_min_is_white_and_a_palette(tmp_path):
+    small = (FRAMES[0] >> 8).astype("u1")
+    tifffile.imwrite(tmp_path / "a.tif", 65535 - FRAMES[0], photometric="miniswhite")
+    tifffile.imwrite(tmp_path / "b.tif", 255 - small, colormap=np.tile(np.arange(65535, -1, -257).astype("u2"), (3, 1)))
+    for name, expected in (("a.tif", FRAMES[0]), ("b.tif", small)):
+        np.testing.assert_array_equal(next(open_stack(tmp_path / name).frames()), expected)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("suffix", ["mha", "mhd", "nrrd", "nhdr"])
+def test_stacks_as_itk_writes_them(tmp_path, suffix, compressed):
+    SimpleITK.WriteImage(SimpleITK.GetImageFromArray(FRAMES), tmp_path / f"s.{suffix}", compressed)
+    np.testing.assert_array_equal(played(files_in(tmp_path)), FRAMES)
+
+
+def test_raw_frames_need_their_type_where_it_is_in_doubt(tmp_path):
+    for n, frame in enumerate(FRAMES):
+        (tmp_path / f"p{n}.raw").write_bytes(frame.astype(">f4").tobytes())
+    files = files_in(tmp_path)
+    with pytest.raises(InputError, match="wider type"):
+        played(files)
+    files.spec.write_text(
+        json.dumps(json.loads(files.spec.read_text()) | {"raw": {"dtype": "float32", "byte_order": "big"}})
+    )
+    np.testing.assert_array_equal(played(files), FRAMES)

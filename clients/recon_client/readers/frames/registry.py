@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from recon_client.readers.frames import npy, png, tiff
-from recon_client.readers.frames.base import FrameReader, Stack
+from recon_client.readers.frames import metaimage, npy, nrrd, png, raw, tiff
+from recon_client.readers.frames.base import FrameReader, Stack, Told
 from recon_client.readers.text import file_error
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import Pixels
 
-FRAME_READERS: tuple[FrameReader, ...] = (tiff, png, npy)
+FRAME_READERS: tuple[FrameReader, ...] = (tiff, png, npy, metaimage, nrrd, raw)
 FORMAT_NAMES = " or ".join(", ".join(reader.NAME for reader in FRAME_READERS).rsplit(", ", 1))
 
 
@@ -19,22 +19,22 @@ def frame_reader_for(path: Path) -> FrameReader | None:
     return next((reader for reader in FRAME_READERS if reader.recognizes(path)), None)
 
 
-def open_stack(path: Path) -> Stack:
+def open_stack(path: Path, told: Told | None = None) -> Stack:
     """Reads only the headers."""
     if not (reader := frame_reader_for(path)):
         raise file_error(path, f"frames must be {FORMAT_NAMES}")
-    with _naming_damage(path):
-        stack = reader.read(path)
+    with naming_damage(path):
+        stack = reader.read(path, told or Told())
 
     def frames() -> Iterator[Pixels]:
-        with _naming_damage(path):
+        with naming_damage(path):
             yield from stack.frames()
 
     return replace(stack, frames=frames)
 
 
 @contextmanager
-def _naming_damage(path: Path) -> Iterator[None]:
+def naming_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except ReconError:

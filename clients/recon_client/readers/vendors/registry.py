@@ -1,15 +1,56 @@
 """The formats that describe a scan."""
 
+import re
+from contextlib import suppress
 from pathlib import Path
 
-from recon_client.readers.text import file_error
-from recon_client.readers.vendors import nikon, rtk
+from recon_client.readers.text import file_error, read_text
+from recon_client.readers.vendors import astra, bruker, hdf5, nikon, phoenix, rtk, tescan
 from recon_client.readers.vendors.base import VendorReader
+from recon_core.contract.errors import InputError
 
-VENDOR_READERS: tuple[VendorReader, ...] = (nikon, rtk)
+VENDOR_READERS: tuple[VendorReader, ...] = (nikon, bruker, phoenix, tescan, rtk, astra, hdf5)
+_LARGEST_TEXT = 2**25
+
+
+def recognized(path: Path) -> VendorReader | None:
+    return next((reader for reader in VENDOR_READERS if reader.recognizes(path)), None)
 
 
 def vendor_reader_for(path: Path) -> VendorReader:
-    if reader := next((reader for reader in VENDOR_READERS if reader.recognizes(path)), None):
+    if reader := recognized(path):
         return reader
-    raise file_error(path, f"a geometry file is {' or '.join(reader.NAME for reader in VENDOR_READERS)}")
+    raise file_error(path, f"a scan is described by {'; '.join(reader.NAME for reader in VENDOR_READERS)}")
+
+
+def description_in(folder: Path) -> Path | None:
+    """Of the first format that it has any of."""
+    paths = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith((".", "~")))
+    for reader in VENDOR_READERS:
+        found = [path for path in paths if reader.recognizes(path) and _is_marked(path, reader)]
+        if reader is hdf5:  # a NeXus file links to the others
+            found = [path for path in found if path.suffix.lower().startswith(".nx")] or found
+        # A scanner's own reconstruction adds to the scan's name, and TESCAN saves the same settings twice.
+        found = [
+            path
+            for path in found
+            if not any(re.fullmatch(re.escape(each.stem) + r"_*rec\w*", path.stem) for each in found)
+        ]
+        if found[1:] and reader is not tescan:
+            names = ", ".join(repr(path.name) for path in found[:4])
+            raise file_error(
+                folder, f"it describes several scans, in {names}; give one of those in place of the folder"
+            )
+        if found:
+            return found[-1]
+    return None
+
+
+def _is_marked(path: Path, reader: VendorReader) -> bool:
+    if not reader.MARK:
+        return True
+    with suppress(InputError):
+        return path.stat().st_size < _LARGEST_TEXT and bool(
+            re.search(reader.MARK, read_text(path, legacy_ok=True)[:20_000], re.IGNORECASE)
+        )
+    return False

@@ -5,6 +5,7 @@ origin of the image's coordinates, and that is taken to be the detector's center
 """
 
 import cmath
+import itertools
 import math
 import re
 from pathlib import Path
@@ -23,6 +24,7 @@ from recon_core.contract.validation import quoted, validated
 
 NAME = "RTK's .xml"
 STATES_FRAME_SIZE = False
+MARK = "<RTKThreeDCircularGeometry"
 
 _PLAIN = {
     "SourceToIsocenterDistance": "source_axis_mm",
@@ -31,7 +33,8 @@ _PLAIN = {
     "ProjectionOffsetY": "offset_v_mm",
 }
 _OBLIQUE = ("SourceOffsetX", "SourceOffsetY", "InPlaneAngle", "OutOfPlaneAngle")
-_KNOWN = {*_PLAIN, *_OBLIQUE, "GantryAngle", "RadiusCylindricalDetector", "Matrix"}
+_JAWS = ("CollimationUInf", "CollimationUSup", "CollimationVInf", "CollimationVSup")
+_KNOWN = {*_PLAIN, *_OBLIQUE, "GantryAngle", "RadiusCylindricalDetector", "Matrix", *_JAWS}
 _NOTED_TILT_DEG = 0.5
 _Values = dict[str, list[float]]
 
@@ -48,6 +51,7 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
     detector = validated(Detector, given, "invalid_spec")
     if detector.unknown:
         raise file_error(path, f'it gives the geometry, so {detector.unknown[0]} cannot be "auto" with it')
+    _check_open(path, views, detector)
     if not any(view.get("SourceToDetectorDistance", [0])[0] for view in views):
         return _parallel(path, views, own, detector)
     shifts = {"offset_u_mm": detector.assumed_offset_u_mm, "offset_v_mm": detector.offset_v_mm}
@@ -76,6 +80,20 @@ def read(path: Path, own: dict[str, Any]) -> Geometry:
             for view, fields in zip(views, by_view, strict=True)
         ],
     )
+
+
+def _check_open(path: Path, views: list[_Values], detector: Detector) -> None:
+    """A jaw's place is given at the axis."""
+    halves_mm = {"U": detector.columns * detector.pixel_u_mm / 2, "V": detector.rows * detector.pixel_v_mm / 2}
+    for view, jaw in itertools.product(views, _JAWS):
+        axis_mm, detector_mm = (
+            view.get(tag, [0])[0] for tag in ("SourceToIsocenterDistance", "SourceToDetectorDistance")
+        )
+        shift_mm = view.get("ProjectionOffset" + {"U": "X", "V": "Y"}[jaw[-4]], [0])[0] * (1 if "Sup" in jaw else -1)
+        if view.get(jaw, [math.inf])[0] < (halves_mm[jaw[-4]] + shift_mm) * (
+            axis_mm / detector_mm if detector_mm else 1
+        ):
+            raise file_error(path, f"{jaw} shades a part of the detector, which cannot be represented")
 
 
 def _tilt_deg(view: _Values) -> float:
@@ -119,12 +137,15 @@ def _projections(path: Path) -> list[_Values]:
         for child in parent:
             if child.tag == "Projection" and parent is root:
                 continue
+            child.tag = "GantryAngle" if child.tag == "Angle" else child.tag  # as its first releases wrote
             if child.tag not in _KNOWN:
                 raise file_error(path, f"{quoted(child.tag)} cannot be represented")
             try:
                 found[child.tag] = [float(word) for word in (child.text or "").split()]
             except ValueError:
                 found[child.tag] = []
+            if child.tag in _JAWS:  # wide open is the largest double
+                found[child.tag] = [min(value, 1e14) for value in found[child.tag]]
             if (
                 len(found[child.tag]) != (12 if child.tag == "Matrix" else 1)
                 or not (np.abs(found[child.tag]) < 1e15).all()

@@ -1,0 +1,44 @@
+"""Lets a scan's own views say which way it turned, where its files may not."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from importlib.util import find_spec
+
+from recon_cli import console
+from recon_cli.source_archive import SourceArchive
+from recon_client.source import Shot, Source, TableReading
+from recon_core.contract.errors import InputError
+from recon_core.contract.messages import FrameRules
+from recon_core.contract.spec import SessionSpec
+from recon_core.contract.validation import validated
+
+_CLEARLY_BETTER = 0.5
+
+
+def with_true_direction(source: Source) -> Source:
+    """The light client cannot tell, and leaves it to the service's own check."""
+    if not (source.doubts_direction and find_spec("recon_core.calibration")):
+        return source
+    from recon_core.calibration.center_of_rotation import find_axis
+
+    spec = validated(SessionSpec, source.spec, "invalid_spec")
+    try:
+        with closing(SourceArchive(source, FrameRules.of(spec), None)) as archive:
+            as_given, opposite = find_axis(spec, archive)
+    except InputError as error:
+        if error.code != "cannot_estimate":
+            raise
+        return source
+    if not opposite.mismatch < _CLEARLY_BETTER * as_given.mismatch:
+        return source
+    console.say("the views fit the opposite rotation, so the angles are turned round; the volume may be mirrored")
+
+    def play() -> Iterator[Shot | TableReading]:
+        for item in source.play():
+            if isinstance(item, Shot) and "angle_deg" in item.fields:
+                item = replace(item, fields=item.fields | {"angle_deg": -item.fields["angle_deg"]})
+            yield item
+
+    scan = source.spec.get("scan", {})
+    return Source(source.spec | {"scan": scan | {"arc_deg": -scan.get("arc_deg", 360)}}, source.views, play)

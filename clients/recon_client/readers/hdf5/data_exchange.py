@@ -1,0 +1,51 @@
+"""De Carlo et al., "Scientific data exchange: a schema for HDF5-based storage of raw and analyzed data"."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from recon_client.readers.hdf5.recording import (
+    Kind,
+    Recording,
+    Stored,
+    degrees_in,
+    is_array,
+    length_mm,
+    length_now,
+    text_of,
+    with_pixels,
+)
+
+_STACKS: dict[str, Kind] = {"data_dark": "dark", "data_white": "flat", "data": "view"}
+_PIXELS = (
+    ("detector/actual_pixel_size_{}", "m"),
+    ("detector/{}_actual_pixel_size", "m"),
+    ("objective/resolution", "um"),
+    ("detection_system/objective/resolution", "um"),
+)
+
+
+def find(path: Path, file: Any) -> Recording | None:
+    if not is_array(data := file.get("exchange/data"), 3):
+        return None
+    stacks = {name: dataset for name in _STACKS if is_array(dataset := file["exchange"].get(name), 3)}
+    theta = dataset if is_array(dataset := file["exchange"].get("theta"), 1) else None
+    axis = int(text_of(data.attrs.get("axes", "")).startswith("y:"))  # stored as sinograms
+
+    def angles_deg() -> list[float]:
+        return [] if theta is None else degrees_in(path, theta)
+
+    def frames() -> Iterator[Stored]:
+        angles = angles_deg()
+        for name, dataset in stacks.items():
+            for n in range(length_now(dataset, axis)):
+                read = partial(dataset.__getitem__, (slice(None), n) if axis else n)
+                yield Stored(_STACKS[name], (name, n), read, angles[n] if name == "data" and n < len(angles) else None)
+
+    instrument = file.get("measurement/instrument")
+    u_mm, v_mm = (
+        next(filter(None, (length_mm(instrument, name.format(side), unit) for name, unit in _PIXELS)), None)
+        for side in "xy"
+    )
+    return Recording(path, (data.shape[1 - axis], data.shape[2]), frames, angles_deg, with_pixels(u_mm, v_mm))

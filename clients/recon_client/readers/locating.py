@@ -1,0 +1,41 @@
+"""The files of a scan, and finding those that the user did not name."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from recon_client.readers.text import read_json_object
+from recon_client.readers.vendors.base import detector_in
+from recon_client.readers.vendors.registry import description_in, recognized
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    projections: Path
+    spec: Path | None = None
+    geometry: Path | None = None
+    angles: Path | None = None
+    darks: Path | None = None
+    flats: Path | None = None
+
+
+def located(files: ScanFiles) -> ScanFiles:
+    """A spec that describes the scan by itself is never mixed with a description that merely lies in the folder."""
+    where = files.projections
+    if where.is_file() and where.suffix.lower() == ".json" and not files.spec:
+        files = replace(files, projections=where.parent, spec=where)
+    elif where.is_file() and recognized(where) and not files.geometry:
+        return replace(files, projections=where.parent, geometry=where)
+    folder = files.projections if files.projections.is_dir() else files.projections.parent
+    if not (files.spec or files.geometry) and (folder / "scan.json").is_file():
+        files = replace(files, spec=folder / "scan.json")
+    if files.geometry or not folder.is_dir() or (files.spec and _is_whole(read_json_object(files.spec), files)):
+        return files
+    return replace(files, geometry=description_in(folder))
+
+
+def _is_whole(spec: dict[str, Any], files: ScanFiles) -> bool:
+    if "pixel_u_mm" not in detector_in(spec):
+        return False
+    has_beam = "source_axis_mm" in spec["scanner"] or spec["scanner"].get("beam") == "parallel"
+    return has_beam and bool("angles_deg" in spec or files.angles)
