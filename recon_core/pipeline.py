@@ -65,7 +65,7 @@ class Pipeline:
         self.rows_needed = self._chain.band_as_sent
         """Of the frames as sent; None for all."""
         self._order: list[int] = []
-        is_checked = is_circular and not (plan.spec.scanner.detector.unknown or work.reads_a_band)
+        is_checked = is_circular and work.checks_itself and not plan.spec.scanner.detector.unknown
         self._check = ConsistencyCheck(plan, self._chain.measured_cone, warn) if is_checked else None
         self._below = work.slices.start if work.slices else 0
         self._batch: list[Exposure] = []
@@ -170,7 +170,14 @@ class Pipeline:
     def for_slices(self, slices: range) -> Pass:
         """After the last pass of a circular scan: how to make other slices from the same views."""
         is_plain = self._chain.keeps_to_rows and not self._chain.has_own_geometry
-        return replace(self.work, slices=slices, foresees=True, order=tuple(self._order), reads_a_band=is_plain)
+        return replace(
+            self.work,
+            slices=slices,
+            foresees=True,
+            checks_itself=False,
+            order=tuple(self._order),
+            reads_a_band=is_plain,
+        )
 
     def pass_over(self, views: int) -> None:
         """Count that many as taken, though they are not given."""

@@ -104,6 +104,8 @@ class Pass:
     """The indices of the views to take from the archive. None for all the messages, as they came."""
     carried: tuple[ScanWarning, ...] = ()
     """What earlier passes had to say, and this one cannot see."""
+    checks_itself: bool = True
+    """Whether opposite rays are compared. One pass over the same views is enough for that."""
     reads_a_band: bool = False
     """Whether it takes only the detector rows that its slices need. No view may have a geometry of its own."""
 

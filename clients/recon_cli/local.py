@@ -121,6 +121,7 @@ def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> lis
             else:
                 done = run.finished(run.first_pass)
                 grid, read = done.grid, done.read
+        water_per_mm = water_per_mm or (plan.spec.water_per_mm if format else None)
         if plan.is_continuous:
             console.say("this holds the last time step; a .zarr holds them all")
         _save(Exported(grid, read, plan.spec.name, datetime.now(UTC), water_per_mm).rising, draft)

@@ -234,11 +234,14 @@ class SessionSpec(InputModel):
     backprojection: BackendName = "fast"
     volume: Volume = Volume()
     overrides: Overrides = Overrides()
+    water_per_mm: Annotated[Number, Field(ge=1e-9, le=1e9)] | None = Field(
+        None, description="0 HU, in the viewer and in exports."
+    )
     angles_deg: Steps | tuple[Position, ...] | None = Field(None, exclude=True, description=_FOR_FILES)
     table_mm: Steps | tuple[Position, ...] | None = Field(None, exclude=True, description=_FOR_FILES)
     raw: RawLayout | None = Field(None, exclude=True, description=_FOR_FILES)
 
-    def with_detector(self, values: Mapping[str, float]) -> Self:
+    def with_detector(self, values: Mapping[str, float | str]) -> Self:
         scanner = self.scanner.model_copy(update={"detector": self.scanner.detector.model_copy(update=values)})
         return self.model_copy(update={"scanner": scanner})
 

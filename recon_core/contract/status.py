@@ -29,6 +29,8 @@ class Status(Progress):
     warnings: list[ScanWarning]
     error: Notice | None
     z_direction: Literal[1, -1] = Field(1, description="-1 if the slices of an open volume run toward -z.")
+    darks_received: int = 0
+    flats_received: int = 0
     first_kept_slice: int = Field(0, description="Those before it were dropped, as `keep_last_mm` asks.")
     time_steps: int = Field(0, description="Of a continuous scan: the latest step's index, plus one.")
     first_kept_step: int = Field(0, description="Those before it were dropped, as `keep_steps` asks.")

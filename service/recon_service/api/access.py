@@ -9,11 +9,13 @@ from contextlib import suppress
 from typing import Literal, TypeAlias
 
 from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel
 from starlette.datastructures import MutableHeaders
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from recon_core.contract.validation import quoted
+from recon_service.api import links
 from recon_service.api.common import TheRegistry
 from recon_service.api.problems import problem
 from recon_service.settings import Settings
@@ -63,6 +65,16 @@ async def log_in(request: Request, response: Response, registry: TheRegistry) ->
         )
 
 
+class Rights(BaseModel):
+    role: Role | None
+
+
+@router.get(_LOGIN)
+async def read_rights(request: Request, registry: TheRegistry) -> Rights:
+    """What the caller may do."""
+    return Rights(role=role_of(request, registry.settings))
+
+
 class _ClientLeft(Exception):
     pass
 
@@ -76,8 +88,10 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
+        if linked := links.target_of(scope["path"], self._settings):
+            scope = {**scope, "path": linked}
         connection = HTTPConnection(scope)
-        headers = self._added_headers(connection)
+        headers = self._added_headers(connection, is_linked=bool(linked))
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
@@ -87,7 +101,7 @@ class Gate:
             except RuntimeError as error:  # how uvloop says that a client left with more requests in the pipeline
                 raise (_ClientLeft if scope["type"] == "http" else RuntimeError)(*error.args) from None
 
-        app = self._refusal(connection) or self._app
+        app = self._refusal(connection, is_linked=bool(linked)) or self._app
         self._open[scope["type"]] += 1
         try:
             await app(scope, receive, send_with_headers)
@@ -96,7 +110,7 @@ class Gate:
         finally:
             self._open[scope["type"]] -= 1
 
-    def _refusal(self, connection: HTTPConnection) -> Response | None:
+    def _refusal(self, connection: HTTPConnection, *, is_linked: bool) -> Response | None:
         scope, headers = connection.scope, connection.headers
         path, host, origin = scope["path"], headers.get("Host", "").lower(), headers.get("Origin", "").lower()
         only_reads = scope.get("method") in ("GET", "HEAD", "OPTIONS")
@@ -105,19 +119,21 @@ class Gate:
             return problem(
                 403, "host_not_allowed", f"the Host {quoted(host)} is not this service's; add it to allowed_hosts"
             )
+        if path.startswith(links.PREFIX) or (is_linked and not only_reads):
+            return problem(403, "forbidden", "the link is wrong or has expired, or was used for more than reading")
         is_foreign = (
             origin.partition("://")[2] != host
             if origin
             else headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
         )
         if is_foreign and not is_public:
-            if not (only_reads and self._may_read(origin)):
+            if not (only_reads and (is_linked or self._may_read(origin))):
                 return problem(
                     403, "origin_not_allowed", "pages of other sites may only read, and only if cors_origins lists them"
                 )
             if scope["method"] == "OPTIONS":
                 return Response(status_code=204)
-        role = "read" if is_public else role_of(connection, self._settings)
+        role = "read" if is_public or is_linked else role_of(connection, self._settings)
         if role is None:
             return problem(401, "unauthorized", "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
         if role == "read" and not (only_reads or path == _LOGIN):
@@ -137,11 +153,11 @@ class Gate:
     def _may_read(self, origin: str) -> bool:
         return bool(origin and {origin, "*"} & set(self._settings.cors_origins))
 
-    def _added_headers(self, connection: HTTPConnection) -> dict[str, str]:
+    def _added_headers(self, connection: HTTPConnection, *, is_linked: bool) -> dict[str, str]:
         headers = {"X-Content-Type-Options": "nosniff", "Vary": "Origin"}
         if connection.scope["path"] == "/" or connection.scope["path"].startswith("/viewer/"):
             headers |= {"Content-Security-Policy": _VIEWER_POLICY, "Cache-Control": "no-cache"}
-        if self._may_read((origin := connection.headers.get("Origin", "")).lower()):
+        if self._may_read((origin := connection.headers.get("Origin", "")).lower()) or (is_linked and origin):
             headers |= {
                 "Access-Control-Allow-Origin": origin,
                 "Access-Control-Allow-Headers": "Authorization, Range, If-Match, If-None-Match, If-Range",

@@ -8,10 +8,10 @@ from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
-from recon_service.api import access, problems
+from recon_service.api import access, links, problems
 from recon_service.api.metrics import exposition
 from recon_service.api.reading import Readers
-from recon_service.api.routes import export, frames, planes, reconstructions, sessions, stream, volume
+from recon_service.api.routes import export, frames, planes, reconstructions, sessions, stream, trial, volume
 from recon_service.sessions.registry import Registry
 
 _VIEWER = Path(__file__).parents[1] / "viewer"
@@ -29,10 +29,11 @@ def create_app(registry: Registry) -> FastAPI:
     )
     app.state.registry = registry
     app.state.readers = Readers()
+    app.state.trials = trial.Trials()
     app.state.stopping = False
     problems.install(app)
     app.add_middleware(access.Gate, settings=registry.settings)
-    for module in (sessions, stream, volume, planes, export, reconstructions, frames, access):
+    for module in (sessions, stream, volume, planes, export, reconstructions, trial, frames, links, access):
         app.include_router(module.router)
     app.mount("/viewer", StaticFiles(directory=_VIEWER))
 

@@ -137,6 +137,8 @@ class Session:
             warnings=self.warnings,
             error=self.error,
             z_direction=-1 if self.reconstruction.grid.voxel_mm[0] < 0 else 1,
+            darks_received=self.journal.state.darks,
+            flats_received=self.journal.state.flats,
             first_kept_slice=report.first_kept_slice,
             time_steps=report.time_steps,
             first_kept_step=report.first_kept_step,

@@ -12,6 +12,7 @@ from recon_core.contract.geometry import Image, Reader, Region, shape_of
 from recon_service.storage.journal_file import Dropped
 from recon_service.volume.layout import SLAB, Chunk, Layout
 from recon_service.volume.levels import on_level
+from recon_service.volume.metadata import sample_place
 from recon_service.volume.store import FOLDER_NAME, SERIES_NAME, Damage, VolumeStore
 from recon_service.volume.tail import Tail
 from recon_service.workers.large_volume import preview_store
@@ -74,6 +75,15 @@ class VolumeReader:
             if error.code == "engine_unavailable" and worker is not self._supervisor.worker:
                 raise NotReady("the worker was replaced") from error
             raise
+
+    def sample(self) -> Image | None:
+        """A coarse slice, if there is one to be had now."""
+        layout, report = self.layout(), self._state.report
+        first, stop = report.final_slices if report.final_slices[1] else (0, layout.grid.shape[0])
+        region, level = sample_place(layout, range(max(first, stop - 2 * SLAB) if layout.is_open else first, stop))
+        with suppress(ReconError):
+            return self.look(lambda read: read(region), level) if stop else None
+        return None
 
     def chunk(self, chunk: Chunk, step: int | None = None) -> bytes:
         layout, report = self.layout(), self._state.report

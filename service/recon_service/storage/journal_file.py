@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
@@ -72,15 +73,22 @@ def read_entry(folder: Path, offset: int) -> Entry:
         return layout.read_entry(descriptor, offset)
 
 
+def views_backward(folder: Path, state: JournalState) -> Iterator[int]:
+    """The offsets of those that are kept, from the latest."""
+    with opened(folder / JOURNAL) as descriptor:
+        first, offset = layout.read_file_header(descriptor).cursor.offset, state.end - state.last_size
+        while first <= offset < state.end:
+            if (head := layout.read_head(descriptor, offset)).kind == Kind.VIEW:
+                yield offset
+            offset -= head.previous_size or offset
+
+
 def find_frame(folder: Path, state: JournalState, kind: Kind, index: int) -> Entry:
     """One that `state` counts. The search starts from the nearer end."""
     kept = read_kept(folder).cursor
     if kind == Kind.VIEW and index >= (kept.views + state.views) // 2:
-        with opened(folder / JOURNAL) as descriptor:
-            offset = state.end - state.last_size
-            while (head := layout.read_head(descriptor, offset)).kind != kind or head.key != index:
-                offset -= head.previous_size
-        return read_entry(folder, offset)
+        for offset in islice(views_backward(folder, state), state.views - 1 - index, None):
+            return read_entry(folder, offset)
     if kind != Kind.VIEW or index >= kept.views:
         for span in (kept.darks, kept.flats, (kept.offset, state.end)):
             for head, offset in read_heads(folder, *span):

@@ -21,12 +21,15 @@ export async function request(path, options = {}) {
 
 export const getJson = async (path, options) => (await request(path, options)).json();
 
-/** A two-dimensional float32 array in NumPy's format. */
-export async function getPlane(path, options) {
+export const post = (path, body) => getJson(path, { method: "POST", body: JSON.stringify(body ?? {}) });
+
+/** A float32 array of two or three dimensions, in NumPy's format. */
+export async function getArray(path, options) {
   const buffer = await (await request(path, options)).arrayBuffer();
   const start = 10 + new DataView(buffer).getUint16(8, true);
-  const [, height, width] = /\((\d+), (\d+)\)/.exec(new TextDecoder().decode(buffer.slice(10, start))).map(Number);
-  return { width, height, values: new Float32Array(buffer, start) };
+  const header = new TextDecoder().decode(buffer.slice(10, start));
+  const [width, height, depth] = /\(([\d, ]+)\)/.exec(header)[1].split(",").map(Number).reverse();
+  return { width, height, depth, values: new Float32Array(buffer, start) };
 }
 
 /** Calls `step` until `signal` aborts. It returns the milliseconds to wait; its errors show until it succeeds. */

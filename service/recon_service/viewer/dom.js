@@ -44,3 +44,34 @@ export function freshContext(canvas) {
 
 export const themeColor = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 export const short = (value, digits = 4) => String(Number(value.toPrecision(digits)));
+
+export const row = (...children) => el("div", { className: "row" }, ...children);
+export const section = (title, ...children) => el("section", {}, el("h2", {}, title), ...children);
+
+export function slider(label, name, oninput, range) {
+  const [input, output] = [el("input", { type: "range", "aria-label": name, oninput: () => oninput(Number(input.value)), ...range }), el("output")];
+  return { node: el("label", { className: "slider" }, label, input, output), input, output };
+}
+
+/** A button whose failure shows in the banner. */
+export function action(label, run, properties = {}) {
+  const button = el("button", properties, label);
+  button.onclick = async () => {
+    button.disabled = true;
+    try {
+      await run();
+      report(button);
+    } catch (error) {
+      report(button, error.message);
+    }
+    button.disabled = false;
+  };
+  return button;
+}
+
+/** A button that sets `view[key]` to `value`, or if there is an `otherwise`, back to that. */
+export function choice(view, label, key, value, otherwise = value) {
+  const button = el("button", { onclick: () => view.set({ [key]: view[key] === value ? otherwise : value }) }, label);
+  view.onChange(() => button.setAttribute("aria-pressed", view[key] === value));
+  return button;
+}

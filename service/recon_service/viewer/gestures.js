@@ -4,6 +4,7 @@ import { short } from "./dom.js";
 import { along, clamp } from "./view.js";
 
 export const HELP = "Wheel or PgUp/PgDn: slice   Ctrl+wheel or +/−: zoom   Right-drag: window   Shift+drag: pan   Arrows: crosshair";
+const MEASURES = ["ruler", "region"];
 const ARROWS = { ArrowRight: [1, 0], ArrowLeft: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 
 /** The box between two points of a plane, as deep as it is wide, within the volume. */
@@ -24,7 +25,14 @@ export function attachGestures(plane, say) {
   function describe(point) {
     const value = plane.valueAt(point);
     const position = point.map((mm, n) => `${"xyz"[n]} ${short(mm)}`).join("   ");
-    say(value === undefined ? HELP : `${position} mm     value ${short(value)} /mm`);
+    say(value === undefined ? HELP : `${position} mm     ${short(value)} /mm     ${Math.round(view.hu(value))} HU${plane.coarseness}`);
+  }
+
+  /** Starts a measurement at the crosshair, or ends the one that is started. */
+  function mark() {
+    if (!MEASURES.includes(view.tool)) return;
+    const isOpen = !view.measure?.isOpen;
+    view.set({ measure: { tool: view.tool, title: cut.title, from: isOpen ? view.cursor : view.measure.from, to: view.cursor, isOpen } });
   }
 
   function dragTo(event) {
@@ -33,6 +41,7 @@ export function attachGestures(plane, say) {
     if (drag.tool === "window") view.shiftWindow(-down / 300, right / 150);
     else if (drag.tool === "pan") pan(-right, down);
     else if (drag.tool === "box" && cut.axes) view.set({ box: right || down ? boxBetween(view, cut.axes, drag.from, pointOf(event)) : view.box });
+    else if (MEASURES.includes(drag.tool)) view.set({ measure: { tool: drag.tool, title: cut.title, from: drag.from, to: pointOf(event) } });
     else view.moveCursor(pointOf(event));
   }
 
@@ -70,7 +79,7 @@ export function attachGestures(plane, say) {
       const action = {
         PageUp: () => cut.step(slices), PageDown: () => cut.step(-slices),
         "+": () => view.zoomBy(1.25), "=": () => view.zoomBy(1.25), "-": () => view.zoomBy(0.8),
-        0: () => view.set({ zoom: 1, focus: null }), Escape: () => view.set({ box: null }),
+        0: () => view.set({ zoom: 1, focus: null }), Escape: () => view.set({ box: null, measure: null }), Enter: mark,
       }[event.key];
       if (!action) return;
       action();

@@ -1,7 +1,8 @@
 // Whether the scan is keeping up, and what the service has to say about it.
 
 import { isOver, meter } from "./badges.js";
-import { el, setText } from "./dom.js";
+import { action, el, setText } from "./dom.js";
+import { reconstructBeside } from "./tune.js";
 
 const RATE_SPAN_S = 3;
 
@@ -40,10 +41,12 @@ export function health(view) {
       status.source_id ? "stored views" : status.connected ? "connected" : "not connected",
     ].forEach((text, n) => setText(figures[n], text));
 
-    const lines = status.warnings.map(({ severity, message }) => [severity === "invalid" ? "error" : "", message]);
+    const lines = status.warnings.map(({ severity, message, patch }) => [severity === "invalid" ? "error" : "", message, view.mayChange && patch]);
+    if (status.preview_level) lines.push(["good", `${status.final_slices[1]} of ${view.size[2]} slices are final. The others are ${2 ** status.preview_level} times as coarse until then.`]);
     if (status.state === "acquiring" && !status.connected && !status.source_id) lines.push(["", "The scanner is not connected. The scan goes on when it is back."]);
     if (said === (said = JSON.stringify(lines))) return;
-    notices.replaceChildren(...(lines.length ? lines : [["good", "No warnings."]]).map(([kind, text]) => el("p", { className: `notice ${kind}` }, text)));
+    notices.replaceChildren(...(lines.length ? lines : [["good", "No warnings."]]).map(([kind, text, patch]) => (
+      el("p", { className: `notice ${kind}` }, text, ...(patch ? [action("Apply this fix", () => reconstructBeside(view, patch))] : [])))));
   });
 
   const list = el("dl", {}, ...labels.flatMap((label, n) => [el("dt", {}, label), figures[n]]));

@@ -1,10 +1,11 @@
 // The first page: all scans, newest first.
 
-import { getJson, poll } from "./api.js";
+import { getJson, loader, poll } from "./api.js";
 import { meter, nameOf, stateBadge } from "./badges.js";
-import { el, setText } from "./dom.js";
+import { el, row, setText } from "./dom.js";
 
-const PAGE = 50, MOST = 1000;
+const PAGE = 50;
+const STATES = ["waiting", "acquiring", "finishing", "complete", "failed"];
 
 function scanRow(status) {
   const [state, progress, counts, warnings] = [stateBadge(), meter(), el("span", { className: "dim" }), el("span", { className: "caution" })];
@@ -30,23 +31,37 @@ export function showList(page, signal) {
     el("pre", {}, `liverecon simulate cone --rate 30 --url ${url}`),
     el("p", { className: "dim" }, "Or send a folder of projections:"),
     el("pre", {}, `liverecon push FOLDER --spec scan.json --url ${url}`));
-  let limit = PAGE, rows = new Map();
+  let cursors = [], following = null, rows = new Map();
   const list = el("ul", { className: "scans", "aria-label": "Scans" });
-  const more = el("button", { hidden: true, onclick: () => (limit = Math.min(limit + PAGE, MOST)) }, "Show older scans");
-  page.append(el("div", { className: "page" }, empty, list, more));
+  const name = el("input", { type: "search", placeholder: "Search by name", "aria-label": "Search by name", maxLength: 200, oninput: () => turnTo([]) });
+  const state = el("select", { "aria-label": "State", onchange: () => turnTo([]) }, el("option", { value: "" }, "Any state"), ...STATES.map((each) => el("option", {}, each)));
+  const newer = el("button", { onclick: () => turnTo(cursors.slice(0, -1)) }, "Newer");
+  const older = el("button", { onclick: () => turnTo([...cursors, following]) }, "Older");
+  const [search, none, pages] = [row(name, state), el("p", { className: "dim", hidden: true }, "No scan matches."), row(newer, older)];
+  search.classList.add("search");
+  page.append(el("div", { className: "page" }, empty, search, none, list, pages));
 
-  poll(signal, async () => {
-    const { sessions, next } = await getJson(`v1/sessions?limit=${limit}`, { signal });
+  const load = loader(signal, async () => {
+    const query = Object.entries({ name: name.value, state: state.value, cursor: cursors.at(-1) }).filter(([, value]) => value);
+    const { sessions, next } = await getJson(`v1/sessions?${new URLSearchParams([...query, ["limit", PAGE]])}`, { signal });
     const current = new Map(sessions.map((status) => [status.id, rows.get(status.id) ?? scanRow(status)]));
-    for (const [id, row] of rows) if (!current.has(id)) row.node.remove();
+    for (const [id, each] of rows) if (!current.has(id)) each.node.remove();
     sessions.forEach((status, place) => {
-      const row = current.get(status.id);
-      row.update(status);
-      if (list.children[place] !== row.node) list.insertBefore(row.node, list.children[place] ?? null); // keeps the focus
+      const each = current.get(status.id);
+      each.update(status);
+      if (list.children[place] !== each.node) list.insertBefore(each.node, list.children[place] ?? null); // keeps the focus
     });
-    rows = current;
-    empty.hidden = sessions.length > 0;
-    more.hidden = !next || limit === MOST;
-    return 700;
+    [rows, following] = [current, next];
+    empty.hidden = sessions.length > 0 || query.length > 0;
+    search.hidden = !empty.hidden;
+    none.hidden = sessions.length > 0 || !query.length;
+    [newer.disabled, older.disabled, pages.hidden] = [!cursors.length, !next, !cursors.length && !next];
   });
+
+  function turnTo(wanted) {
+    cursors = wanted;
+    load(performance.now());
+  }
+
+  poll(signal, async () => (await load(performance.now()), 700));
 }

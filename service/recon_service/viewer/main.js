@@ -19,8 +19,8 @@ function open(show) {
 }
 
 function route() {
-  const id = location.hash.slice(1);
-  open(id ? (page, signal) => showScan(page, signal, id) : showList);
+  const [id, query] = location.hash.slice(1).split("?");
+  open(id ? (page, signal) => showScan(page, signal, id, new URLSearchParams(query)) : showList);
 }
 
 function showSignIn(page) {
@@ -35,7 +35,7 @@ function showSignIn(page) {
     }
   }
   const fields = el("p", { className: "row" }, el("label", { htmlFor: "token" }, "Token"), token, el("button", {}, "Sign in"));
-  const hint = el("p", { className: "dim" }, "The reading token is enough to watch. Reconstructing again takes the full one.");
+  const hint = el("p", { className: "dim" }, "The reading token is enough to watch. Tuning, ending and deleting take the full one.");
   page.append(el("div", { className: "page" }, el("form", { className: "card", onsubmit }, el("h1", {}, "This service needs a token"), hint, fields)));
   token.focus();
 }

@@ -3,46 +3,66 @@
 import { actions } from "./actions.js";
 import { getJson, poll, sessionPath } from "./api.js";
 import { isOver, nameOf, stateBadge } from "./badges.js";
-import { axisCut, obliqueCut } from "./cuts.js";
+import { axisCut, besideCut, obliqueCut, trialCut } from "./cuts.js";
 import { el, setText, short } from "./dom.js";
+import { framePanel, sinogramPanel } from "./frames.js";
 import { attachGestures, HELP } from "./gestures.js";
 import { health } from "./health.js";
+import { levels } from "./levels.js";
+import { restore } from "./link.js";
+import { measurement } from "./measure.js";
 import { motion } from "./motion.js";
 import { Plane } from "./plane.js";
+import { solidPanel } from "./solid.js";
 import { toolbar } from "./toolbar.js";
+import { tune } from "./tune.js";
 import { View } from "./view.js";
 
-const LIVE_MS = 150, BEHIND_MS = 2500, QUIET_MS = 1500;
-const FAR_BEHIND_VIEWS = 48;
+const LIVE_MS = 150, QUIET_MS = 1500;
 
-export function showScan(page, signal, id) {
+function shownPanels(view) {
+  if (view.isTuning && view.isCircular) return ["Axial", "Trial"];
+  if (view.beside) return ["Before", "Axial"];
+  if (view.status.spec.volume.size.z !== 1) return ["Axial", "Coronal", "Sagittal", view.fourth];
+  return ["Sinogram", "Frames"].includes(view.fourth) ? ["Axial", view.fourth] : ["Axial"];
+}
+
+export function showScan(page, signal, id, link) {
   const view = new View();
   const [name, state, about] = [el("h1"), stateBadge(), el("span", { className: "dim" })];
-  const readout = el("div", { className: "readout" }, HELP);
-  const cuts = [axisCut(view, "Axial", 2, 0, 1), axisCut(view, "Coronal", 1, 0, 2), axisCut(view, "Sagittal", 0, 1, 2), obliqueCut(view)];
-  const planes = cuts.map((cut, n) => new Plane(view, cut, signal, n === 0));
-  for (const plane of planes) attachGestures(plane, (text) => setText(readout, text));
-  const grid = el("div", { className: "planes" }, ...planes.map((plane) => plane.node));
-  const side = el("aside", {}, health(view), ...motion(view, signal), ...actions(view, id));
+  const [readout, grid, panels] = [el("div", { className: "readout" }, HELP), el("div", { className: "planes" }), new Map()];
+  view.onChange(() => { // first, since a panel loads only while it is shown
+    const shown = shownPanels(view);
+    for (const [title, node] of panels) node.hidden = !shown.includes(title);
+    grid.dataset.count = shown.length;
+  });
+  const axial = axisCut(view, "Axial", 2, 0, 1);
+  const cuts = [besideCut(view, axial), axial, axisCut(view, "Coronal", 1, 0, 2), axisCut(view, "Sagittal", 0, 1, 2), obliqueCut(view), trialCut(view, axial)];
+  const planes = cuts.map((cut) => new Plane(view, cut, signal, cut === axial));
+  for (const plane of planes) {
+    attachGestures(plane, (text) => setText(readout, text));
+    panels.set(plane.cut.title, plane.node);
+  }
+  panels.set("3-D", solidPanel(view, signal)).set("Sinogram", sinogramPanel(view, signal)).set("Frames", framePanel(view, signal));
+  grid.append(...panels.values());
+  const side = el("aside", {}, tune(view), measurement(view, planes), health(view), levels(view, planes[1]), ...motion(view, signal), ...actions(view, id));
   const layout = el("div", { className: "scan" }, toolbar(view), grid, readout, side);
   page.append(el("p", { className: "page" }, el("a", { href: "#" }, "← All scans")));
 
   poll(signal, async () => {
     const status = await getJson(sessionPath(id), { signal });
-    if (!layout.isConnected) {
-      const isFlat = status.spec.volume.size.z === 1;
-      grid.classList.toggle("single", isFlat);
-      for (const plane of planes.slice(1)) plane.node.hidden = isFlat;
+    if (layout.isConnected) view.update(status);
+    else {
+      view.mayChange = (await getJson("v1/login", { signal })).role === "full";
       page.replaceChildren(layout);
       document.getElementById("heading").replaceChildren(name, state.node, about);
       document.title = `${nameOf(status)} · liverecon`;
+      view.update(status);
+      restore(view, link);
     }
-    view.update(status);
     state.update(status);
     setText(name, nameOf(status));
     setText(about, `${status.algorithm} · ${view.size.join(" × ")} voxels of ${[...new Set(view.voxel.map((mm) => short(mm, 3)))].join(" × ")} mm`);
-    // A service that has fallen behind needs its cores more than the picture needs to be fresh.
-    const isBehind = !view.isHelical && status.views_received - status.views_reconstructed > FAR_BEHIND_VIEWS;
-    return isOver(status) ? QUIET_MS : isBehind ? BEHIND_MS : LIVE_MS;
+    return isOver(status) ? QUIET_MS : LIVE_MS;
   });
 }

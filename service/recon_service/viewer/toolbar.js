@@ -1,31 +1,42 @@
-// Tools, zoom and the gray window.
+// Tools, zoom, thick slices, what the panels show, and the time step.
 
-import { el, short } from "./dom.js";
+import { choice, el, row, setText, slider } from "./dom.js";
+import { remembered } from "./view.js";
 
-const TOOLS = { crosshair: "Crosshair", window: "Window", pan: "Pan", box: "Box" };
+const TOOLS = { crosshair: "Crosshair", window: "Window", pan: "Pan", ruler: "Ruler", region: "Region", box: "Box" };
+
+function timeSlider(view) {
+  const latest = () => view.status.time_steps - 1;
+  const { node, input, output } = slider("Time", "Time step", (step) => view.set({ timeStep: step < latest() ? step : null }));
+  node.classList.add("time");
+  view.onChange(() => {
+    node.hidden = view.status.spec.scan.kind !== "continuous";
+    Object.assign(input, { min: view.status.first_kept_step, max: Math.max(latest(), 0), value: view.timeStep ?? latest() });
+    setText(output, latest() < 0 ? "no step yet" : view.timeStep === null ? `step ${latest()}, the latest` : `step ${view.timeStep}`);
+  });
+  return node;
+}
 
 export function toolbar(view) {
-  const tools = Object.entries(TOOLS).map(([tool, label]) => [tool, el("button", { onclick: () => view.set({ tool }) }, label)]);
-  const limits = ["Black at", "White at"].map((label) => el("input", { type: "number", step: "any", "aria-label": label, title: `${label}, in 1/mm`, onchange: typed }));
-  const auto = el("button", { onclick: () => view.set({ autoWindow: !view.autoWindow }) }, "Auto");
-  const group = (...children) => el("div", { className: "row" }, ...children);
-
-  function typed() {
-    const [low, high] = limits.map((input) => input.valueAsNumber);
-    view.set(low < high ? { window: [low, high], autoWindow: false } : {});
-  }
+  const thickness = el("input", { type: "number", min: 0, step: "any", "aria-label": "Thickness in mm", onchange: () => view.set(thickness.valueAsNumber > 0 ? { thickness: thickness.valueAsNumber } : {}) });
+  const depth = row(thickness, el("span", { className: "dim" }, "mm"));
+  const fourth = ["Oblique", "3-D", "Sinogram", "Frames"].map((title) => choice(view, title, "fourth", title));
+  const [radiological, tune] = [choice(view, "Radiological", "isRadiological", true, false), choice(view, "Tune", "isTuning", true, false)];
+  const alone = el("button", { onclick: () => view.set({ beside: null }) }, "Stop comparing");
+  radiological.addEventListener("click", () => remembered("radiological", view.isRadiological));
+  for (const button of fourth) button.addEventListener("click", () => view.set({ beside: null, isTuning: false }));
 
   view.onChange(() => {
-    for (const [tool, button] of tools) button.setAttribute("aria-pressed", tool === view.tool);
-    auto.setAttribute("aria-pressed", view.autoWindow);
-    if (view.window && !limits.includes(document.activeElement)) limits.forEach((input, n) => (input.value = short(view.window[n])));
+    if (document.activeElement !== thickness) thickness.value = view.thickness;
+    [depth.hidden, tune.hidden, alone.hidden] = [!view.projection, !view.mayChange, !view.beside];
   });
 
   return el("div", { className: "toolbar" },
-    group(...tools.map(([, button]) => button)),
-    group(
+    row(...Object.entries(TOOLS).map(([tool, label]) => choice(view, label, "tool", tool))),
+    row(
       el("button", { "aria-label": "Zoom out", onclick: () => view.zoomBy(1 / 1.5) }, "−"),
       el("button", { "aria-label": "Zoom in", onclick: () => view.zoomBy(1.5) }, "+"),
       el("button", { onclick: () => view.set({ zoom: 1, focus: null }) }, "Fit")),
-    group(el("span", { className: "dim" }, "Gray"), limits[0], el("span", { className: "dim" }, "to"), limits[1], auto));
+    row(choice(view, "MIP", "projection", "max", null), choice(view, "Mean", "projection", "mean", null), depth),
+    row(...fourth), row(radiological, tune, alone), timeSlider(view));
 }

@@ -5,20 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from recon_core.contract.geometry import Image, Region
 from recon_service.volume.layout import Layout
 
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _BLOSC = {"cname": "lz4", "clevel": 1, "shuffle": "shuffle", "typesize": 4, "blocksize": 0}
+_USUAL_WHITE = 0.04
 _CRC = {"name": "crc32c"}
 
 
-def documents(layout: Layout, name: str, *, steps: int | None = None, on_disk: bool = False) -> dict[str, bytes]:
-    """Each by its key. With `steps` they have a time axis. Shards exist only on disk."""
+def documents(
+    layout: Layout, name: str, *, steps: int | None = None, on_disk: bool = False, sample: Image | None = None
+) -> dict[str, bytes]:
+    """Each by its key. With `steps` they have a time axis. Shards exist only on disk.
+
+    A `sample` of the values sets the window in which viewers first show them.
+    """
     found = {
         f"{level}/zarr.json": array_metadata(layout, level, steps, is_sharded=on_disk and layout.is_sharded)
         for level in range(layout.levels)
     }
-    found["zarr.json"] = _group(layout, name, has_time=steps is not None)
+    found["zarr.json"] = _group(layout, name, sample, has_time=steps is not None)
     return {key: json.dumps(document, indent=1).encode() for key, document in found.items()}
 
 
@@ -44,7 +51,7 @@ def array_metadata(layout: Layout, level: int, steps: int | None = None, *, is_s
     }
 
 
-def _group(layout: Layout, name: str, *, has_time: bool) -> dict[str, Any]:
+def _group(layout: Layout, name: str, sample: Image | None, *, has_time: bool) -> dict[str, Any]:
     grid, datasets = layout.grid, []
     # An axis stops shrinking once it is one voxel long.
     most = np.array([2 ** (size - 1).bit_length() for size in grid.shape], np.float64)
@@ -61,5 +68,22 @@ def _group(layout: Layout, name: str, *, has_time: bool) -> dict[str, Any]:
     axes = [{"name": "t", "type": "time"}] * has_time
     axes += [{"name": axis, "type": "space", "unit": "millimeter"} for axis in "zyx"]
     multiscale = {"name": name, "axes": axes, "datasets": datasets, "type": "mean"}
-    attributes = {"ome": {"version": "0.5", "multiscales": [multiscale]}, "liverecon": {"format": 1, "unit": "1/mm"}}
+    bright = float(np.percentile(sample, 99.5)) if sample is not None and sample.size else 0
+    end = float(f"{1.2 * bright:.2g}") if bright > 0 else _USUAL_WHITE
+    channel = {
+        "label": "1/mm",
+        "color": "FFFFFF",
+        "active": True,
+        "window": {"min": 0, "max": 4 * end, "start": 0, "end": end},
+    }
+    omero = {"channels": [channel]}  # OME-Zarr 0.5 has it within `ome`, and Neuroglancer looks beside that
+    ome = {"version": "0.5", "multiscales": [multiscale], "omero": omero}
+    attributes = {"ome": ome, "omero": omero, "liverecon": {"format": 1, "unit": "1/mm"}}
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def sample_place(layout: Layout, stored: range) -> tuple[Region, int]:
+    """The middle one of these slices, and the level on which to read it."""
+    level = min(layout.levels - 1, 2)
+    index = (stored.start + stored.stop - 1) // 2 >> level
+    return (slice(index, index + 1), *layout.grid.coarsened(level).whole[1:]), level

@@ -17,7 +17,7 @@ from recon_core.numerics.pool import parallel_map
 from recon_service.storage.durable import replace_file, start_writeback, sync_path
 from recon_service.volume import shards
 from recon_service.volume.layout import SLAB, Chunk, Layout
-from recon_service.volume.metadata import array_metadata, documents
+from recon_service.volume.metadata import array_metadata, documents, sample_place
 
 FOLDER_NAME, SERIES_NAME, PREVIEW_NAME = "volume.zarr", "series.zarr", "preview.zarr"
 
@@ -53,7 +53,12 @@ class VolumeStore:
         self._lock = threading.Lock()
 
     def write_metadata(self, name: str, steps: int | None = None, *, only_if_wrong: bool = False) -> None:
-        for key, content in documents(self.layout, name, steps=steps, on_disk=True).items():
+        sample, count = None, self.layout.grid.shape[0]
+        with suppress(Damage):  # as those of a belt may be, before they are made or once they are dropped
+            newest = range(max(count - 2 * SLAB, 0) if self.layout.is_open else 0, count)
+            latest = VolumeStore(self.root, self.layout, steps - 1) if steps else self
+            sample = latest.read(*sample_place(self.layout, newest)) if count else None
+        for key, content in documents(self.layout, name, steps=steps, on_disk=True, sample=sample).items():
             if not (only_if_wrong and (self.root / key).is_file() and (self.root / key).read_bytes() == content):
                 (self.root / key).parent.mkdir(parents=True, exist_ok=True)
                 replace_file(self.root / key, content)

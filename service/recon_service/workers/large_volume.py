@@ -146,7 +146,9 @@ class LargeVolumeWorker:
         if not saved:
             return Pass(self._plan, slices)
         plan = replace(make_plan(saved.spec), is_second_pass=saved.is_second_pass, is_interleaved=saved.is_interleaved)
-        return Pass(plan, slices, foresees=True, order=saved.order, reads_a_band=saved.reads_a_band)
+        return Pass(
+            plan, slices, foresees=True, checks_itself=False, order=saved.order, reads_a_band=saved.reads_a_band
+        )
 
     def _preview_store(self) -> VolumeStore:
         return preview_store(self._folder, self._plan.grid, self._division.preview_level)

@@ -49,7 +49,7 @@ async def export_volume(
     request: Request,
     format: Format = "nifti",
     water_per_mm: Annotated[
-        float | None, Query(ge=1e-9, le=1e9, description="Gives HU. DICOM takes 0.02 by default.")
+        float | None, Query(ge=1e-9, le=1e9, description="Gives HU. By default the spec's; else DICOM takes 0.02.")
     ] = None,
     slices: Span | None = None,
     step: Step | None = None,
@@ -78,7 +78,11 @@ async def export_volume(
     def made() -> StreamingResponse:
         record = session.record
         source = Exported(
-            session.volume.layout().grid.part(wanted), read, record.spec.name, record.created, water_per_mm
+            session.volume.layout().grid.part(wanted),
+            read,
+            record.spec.name,
+            record.created,
+            water_per_mm or record.spec.water_per_mm,
         )
         with ExitStack() as unless_sent:
             file = unless_sent.enter_context(registry.scratch_file(4 * math.prod(source.grid.shape)))

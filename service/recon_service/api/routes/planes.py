@@ -16,11 +16,13 @@ from recon_service.api.common import TheRegistry, TheSession
 from recon_service.api.conditional import conditional_response
 from recon_service.api.ranges import Span, Step, within
 from recon_service.api.reading import readers_of, when_ready
+from recon_service.sessions.session import Session
 from recon_service.volume import slices as slices_of
+from recon_service.volume.layout import Layout
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["volume"])
 _BINARY = "application/octet-stream"
-_LARGE_VOXELS = 2**19
+_LARGE_VOXELS, _BLOCK_VOXELS = 2**19, 2**22
 
 
 class SliceQuery(BaseModel):
@@ -62,9 +64,7 @@ async def read_slice(
         return slices_of.projected(read, _region(grid, query, axis), axis, query.mode)
 
     def read() -> Response:
-        layout = session.volume.layout()
-        if query.level >= layout.levels:
-            raise InputError("no_such_slice", f"level: the volume has the levels 0 to {layout.levels - 1}")
+        layout = _layout(session, query.level)
         values = session.volume.look(partial(cut, layout.grid.coarsened(query.level)), query.level, query.step)
         if query.format == "npy":
             return conditional_response(request, slices_of.as_npy(values), _BINARY)
@@ -75,6 +75,37 @@ async def read_slice(
     with suppress(InputError):  # the read says it, once the volume's size is certain
         size = math.prod(_oblique_shape(grid, query, max_side) if is_oblique else shape_of(_region(grid, query, axis)))
     return await when_ready(request, session, readers.heavy if size > _LARGE_VOXELS else readers.light, read)
+
+
+@router.get("/block", response_class=Response, responses={200: {"content": {_BINARY: {}}}})
+async def read_block(
+    session: TheSession,
+    request: Request,
+    level: Annotated[int, Query(ge=0, le=6)],
+    slices: Span | None = None,
+    step: Step | None = None,
+) -> Response:
+    """A coarse level as npy, [z, y, x], for a client that has no Zarr reader. `slices` counts on that level."""
+
+    def read() -> Response:
+        layout = _layout(session, level)
+        grid = layout.grid.coarsened(level)
+        span = within("slices", slices, range(grid.shape[0]))
+        region = slice(span.start, span.stop), *grid.whole[1:]
+        if not 0 < math.prod(shape_of(region)) <= _BLOCK_VOXELS:
+            raise InputError(
+                "too_large", f"a block has from 1 to {_BLOCK_VOXELS} voxels; choose another level or slices"
+            )
+        values = session.volume.look(lambda read: read(region), level, step)
+        return conditional_response(request, slices_of.as_npy(values), _BINARY)
+
+    return await when_ready(request, session, readers_of(request).heavy, read)
+
+
+def _layout(session: Session, level: int) -> Layout:
+    if level >= (layout := session.volume.layout()).levels:
+        raise InputError("no_such_slice", f"level: the volume has the levels 0 to {layout.levels - 1}")
+    return layout
 
 
 def _region(grid: VolumeGeometry, query: SliceQuery, axis: int) -> Region:

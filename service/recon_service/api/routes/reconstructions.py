@@ -3,11 +3,13 @@
 from contextlib import suppress
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Header, Response
+from fastapi import APIRouter, Header, Query, Response
 from pydantic import BaseModel, Field
 
 from recon_core.calibration.center_of_rotation import TRUSTED_MISMATCH, find_axis
 from recon_core.calibration.sinogram import as_axis_offset_mm
+from recon_core.calibration.unknowns import found_geometry
+from recon_core.contract.errors import InputError
 from recon_core.contract.messages import FrameRules
 from recon_core.contract.patching import merged
 from recon_core.contract.status import Status
@@ -50,20 +52,31 @@ class OffsetEstimate(BaseModel):
 
 
 @router.get("/offset")
-def estimate_offset(session: TheSession) -> OffsetEstimate:
+def estimate_offset(
+    session: TheSession,
+    roll: Annotated[bool, Query(description="Find `roll_deg` first, and add it to the patch.")] = False,
+) -> OffsetEstimate:
     """Estimate `offset_u_mm` from the stored views of a circular scan."""
     spec = session.reconstruction.spec
     detector, archive = (
         spec.scanner.detector,
         JournalArchive(session.folder, FrameRules.of(spec), session.journal.state.end),
     )
-    as_given, opposite = find_axis(spec, archive)
+    rolled, said = dict[str, float](), ""
+    if roll:
+        try:
+            rolled["roll_deg"] = found_geometry(
+                spec.with_detector({"offset_u_mm": "auto", "roll_deg": "auto"}), archive
+            )["roll_deg"]
+        except InputError as error:
+            said = f" The roll was not found, as {error}."
+    as_given, opposite = find_axis(spec.with_detector(rolled), archive)
     given_mm = spec.scanner.axis_offset_mm
     is_opposite = opposite.mismatch < _CLEARLY_BETTER * as_given.mismatch
     fit = opposite if is_opposite else as_given
     offset_mm = float(f"{fit.offset_u_mm:.6g}")
     axis_mm = as_axis_offset_mm(spec.scanner, offset_mm)
-    change: dict[str, Any] = {"offset_u_mm": offset_mm}
+    change: dict[str, Any] = {"offset_u_mm": offset_mm} | rolled
     message = (
         f"The axis fits an offset_u_mm of {offset_mm:.4g}, "
         f"{(offset_mm - detector.assumed_offset_u_mm) / detector.pixel_u_mm:+.2f} pixels from the session's. "
@@ -74,7 +87,7 @@ def estimate_offset(session: TheSession) -> OffsetEstimate:
         change = {
             "offset_u_mm": -offset_mm,
             "flip_u": not detector.flip_u,
-            "roll_deg": -detector.assumed_roll_deg or 0.0,
+            "roll_deg": -rolled.get("roll_deg", detector.assumed_roll_deg) or 0.0,
         }
         message += (
             " The data fit the opposite rotation better: either the angles have the wrong sign, or flip_u is wrong."
@@ -87,6 +100,6 @@ def estimate_offset(session: TheSession) -> OffsetEstimate:
         axis_offset_mm=axis_mm,
         mismatch=fit.mismatch,
         opposite_rotation=is_opposite,
-        message=message,
+        message=message + said,
         patch={"scanner": {"detector": change} | ({"axis_offset_mm": -given_mm} if is_opposite and given_mm else {})},
     )
