@@ -11,7 +11,7 @@ import pytest
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_client.simulator.poses import Pose
 from tests.support.placed import PANEL, TURN, with_scanner
-from tests.support.scans import cone_of, project
+from tests.support.scans import cone_of, project, relative_difference
 from tests.support.service import ANGLES, SPEC, Service, frame, small_scan, small_volume
 
 
