@@ -13,6 +13,7 @@ NAMES = (
     "long_scans",
     "micro_ct",
     "viewer",
+    "refinement",
     "soak",
     "in_plane",
     "helical",

@@ -12,6 +12,10 @@ from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Image, Region, VolumeGeometry
 from recon_core.contract.messages import Frame, Table
 from recon_core.contract.notices import Warnings
+from recon_core.contract.spec import SessionSpec
+from recon_core.improvement.hardening import with_found_hardening
+from recon_core.improvement.rereading import StoredScan
+from recon_core.improvement.rounds import Improvement
 from recon_core.intake import Intake
 from recon_core.plan import Pass
 from recon_core.planning.replanning import revised, with_found_geometry
@@ -64,7 +68,10 @@ class Pipeline:
             self._chain.band = slice(below, plan.cone.rows - above)
         self.rows_needed = self._chain.band_as_sent
         """Of the frames as sent; None for all."""
-        self._order: list[int] = []
+        self._angles_rad: dict[int, float] = {}
+        """Of the views that were used, by index and in order."""
+        self._improvement: Improvement | None = None
+        self._awaits_rounds = bool(plan.rounds)
         is_checked = is_circular and work.checks_itself and not plan.spec.scanner.detector.unknown
         self._check = ConsistencyCheck(plan, self._chain.measured_cone, warn) if is_checked else None
         self._below = work.slices.start if work.slices else 0
@@ -95,14 +102,27 @@ class Pipeline:
     @property
     def final_slices(self) -> tuple[int, int]:
         first, stop = self._algorithm.final_slices
-        return (self._below + first, self._below + stop) if stop else (0, 0)
+        is_final = not (self._awaits_rounds or self.plan.spec.corrections.finds_hardening)
+        return (self._below + first, self._below + stop) if stop and is_final else (0, 0)
 
     @property
     def revision(self) -> int:
         """Grows whenever the volume changes."""
-        return self._algorithm.revision
+        return self._algorithm.revision + self.rounds[0]
+
+    @property
+    def rounds(self) -> tuple[int, int]:
+        """Of improvement: how many are done, and how many are planned."""
+        return self._improvement.rounds if self._improvement else 0, self.plan.rounds
+
+    @property
+    def spec(self) -> SessionSpec:
+        """With what the scan has shown."""
+        return self.plan.spec.with_found(self._improvement.found) if self._improvement else self.plan.spec
 
     def read(self, region: Region) -> Image:
+        if self._improvement:
+            return self._improvement.read(region)
         z, y, x = region
         return self._algorithm.read((slice(z.start - self._below, z.stop - self._below), y, x))
 
@@ -159,6 +179,8 @@ class Pipeline:
             return again
         if is_late and can_redo:
             return self._with_all_flats()
+        if self.plan.spec.corrections.finds_hardening:
+            return with_found_hardening(work, self._stored())
         if is_late:
             text = (
                 "Darks or flats came after slices were final, and did not serve the views before them. A second "
@@ -166,6 +188,14 @@ class Pipeline:
             )
             self._warn("calibration_late", text, is_invalid=self.lacked_calibration, patch={})
         return None
+
+    def improve(self) -> bool:
+        """After a `finish` that gave no pass: a short step of what follows. Returns whether there is more to do."""
+        if self._awaits_rounds:
+            self._improvement = self._improvement or Improvement(self._stored(), self._angles_rad, self._algorithm)
+            self._improvement.step()
+            self._awaits_rounds = not self._improvement.is_done
+        return self._awaits_rounds
 
     def for_slices(self, slices: range) -> Pass:
         """After the last pass of a circular scan: how to make other slices from the same views."""
@@ -175,7 +205,7 @@ class Pipeline:
             slices=slices,
             foresees=True,
             checks_itself=False,
-            order=tuple(self._order),
+            order=tuple(self._angles_rad),
             reads_a_band=is_plain,
         )
 
@@ -196,6 +226,10 @@ class Pipeline:
     def release(self, indices: range) -> None:
         """These final slices are stored, with a checkpoint. They may read as 0 from now on."""
         self._algorithm.release(indices)
+
+    def _stored(self) -> StoredScan:
+        assert self._archive, "a spec that needs the views again has them kept"
+        return StoredScan(self.plan, self._archive, tuple(self._angles_rad))
 
     def _with_all_flats(self) -> Pass:
         return first_pass(self.work, self._archive) if self._archive else replace(self.work, foresees=True)
@@ -224,6 +258,7 @@ class Pipeline:
             if self._check:
                 self._check.add(views)
             self._algorithm.add(views)
-            self._order += [view.index for view in views if self.work.slices]
+            if self.plan.has_preview:
+                self._angles_rad.update((view.index, view.angle_rad) for view in views)
             for view in views if self.work.order is None else ():
                 self.track.add(view.index, view)

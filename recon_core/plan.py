@@ -8,6 +8,7 @@ from recon_core.contract.geometry import ConeGeometry, VolumeGeometry
 from recon_core.contract.notices import ScanWarning
 from recon_core.contract.spec import AlgorithmName, SessionSpec
 
+METAL_ROUNDS = 3
 _BATCH_PIXELS = 2**23
 _FEWEST_IN_BATCH, _MOST_IN_BATCH = 2, 64
 
@@ -70,6 +71,12 @@ class Plan:
     def has_preview(self) -> bool:
         """Whether slices that are not final show the views so far. If not, they are 0 until they are final."""
         return self.spec.scan.kind == "circular"
+
+    @property
+    def rounds(self) -> int:
+        """Of improvement, after the analytic volume. They need all of it at once."""
+        spec = self.spec
+        return (METAL_ROUNDS if spec.corrections.metal else 0) + (spec.refine.iterations if spec.refine else 0)
 
     @property
     def is_continuous(self) -> bool:

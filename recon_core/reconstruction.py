@@ -23,6 +23,7 @@ class Reconstruction:
 
     `spec` is the session JSON. Each kind of warning is issued once as a `ReconWarning`, and kept in `warnings`.
     With `keep_views`, all frames stay in memory, so that a scan can be redone where that gives a better volume.
+    They also do for a spec that needs them again: `refine`, `metal`, or `beam_hardening` without coefficients.
     A continuous scan calls `on_step` with each time step's index and volume; `read` gives the latest.
     """
 
@@ -33,10 +34,11 @@ class Reconstruction:
         keep_views: bool = False,
         on_step: Callable[[int, Image], None] | None = None,
     ) -> None:
-        self._kept = MemoryArchive() if keep_views else None
         self._warnings = Warnings()
         self._issued: set[str] = set()
         plan = make_plan(spec)
+        keep_views = keep_views or bool(plan.rounds) or plan.spec.corrections.finds_hardening
+        self._kept = MemoryArchive() if keep_views else None
         steps = StepOutput(lambda step, read: on_step(step, read(plan.grid.whole))) if on_step else None
         self._pipeline = Pipeline(Pass(plan), self._warnings, self._kept, steps)
         if (unknown := self.spec.scanner.detector.unknown) and not keep_views:
@@ -49,7 +51,7 @@ class Reconstruction:
     @property
     def spec(self) -> SessionSpec:
         """With every default filled in."""
-        return self._pipeline.plan.spec
+        return self._pipeline.spec
 
     @property
     def algorithm(self) -> str:
@@ -112,6 +114,8 @@ class Reconstruction:
             self._next_pass = self._pipeline.finish()
         if self._next_pass:
             self._say_what_is_lost(self._next_pass)
+        while self._pipeline.improve():
+            pass
         self._issue_warnings()
         return self.read()
 

@@ -78,7 +78,7 @@ def trial_slice(plan: Plan, index: int, band: Band, archive: Archive, most_views
     order = tuple(sorted({*views[:: (len(views) - 1) // most_views + 1], *views[-1:]}))
     if not order:
         raise InputError("no_views", "the session has no views yet")
-    spec["scan"]["views"] = None
+    spec["scan"]["views"] = spec["refine"] = spec["corrections"]["metal"] = None
     work: Pass | None = first_pass(Pass(make_plan(spec), order=order, checks_itself=False), archive)
     while work:
         pipeline = Pipeline(work, Warnings(), archive)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from recon_core.algorithms.registry import ALGORITHMS
+from recon_core.archive import MemoryArchive
 from recon_core.contract.messages import Frame, FrameRules, make_frame
 from recon_core.contract.notices import Warnings
 from recon_core.contract.spec import AlgorithmName
@@ -20,6 +21,7 @@ def warm_up() -> None:
         _run(name)
         _run(name, backprojection="exact")
     _run("auto", {"rows": 1})
+    _run("auto", refine={"iterations": 1})
     _run("auto", {"roll_deg": 1}, corrections={"outliers": True}, signal={"kind": "intensity", "air": 1})
 
 
@@ -49,8 +51,11 @@ def _small_scan(
 
 def _run(name: AlgorithmName, detector: Mapping[str, Any] | None = None, **more: Any) -> None:
     plan, frames = _small_scan(name, detector, **more)
-    pipeline = Pipeline(Pass(plan), Warnings())
+    pipeline = Pipeline(Pass(plan), Warnings(), archive := MemoryArchive())
     for frame in frames:
+        archive.add(frame)
         pipeline.take(frame)
     pipeline.finish()
+    while pipeline.improve():
+        pass
     halve(pipeline.read(plan.grid.whole))

@@ -78,16 +78,19 @@ def progress_bars(total: int | None, *labels: str) -> Iterator[Callable[..., Non
 
 
 class News:
-    """Says at once that a scan has gone wrong or is read again, or that a slab is final."""
+    """Says at once that a scan has gone wrong or is read again, or that a slab or a round is done."""
 
     def __init__(self) -> None:
         self._told: set[str] = set()
-        self._slices = 0
+        self._slices = self._rounds = 0
 
     def tell(self, status: Mapping[str, Any]) -> None:
         if status.get("preview_level") and (stop := status["final_slices"][1]) > self._slices:
             self._slices = stop
             say(f"{stop} of {status['spec']['volume']['size']['z']} slices are final")
+        if (done := status.get("rounds_done", 0)) > self._rounds:
+            self._rounds = done
+            say(f"round {done} of {status['rounds_planned']} is done")
         for warning in warnings_of(status) if status["state"] != "complete" else ():
             is_urgent = warning.severity == "invalid" or warning.code == "reconstructing_again"
             if is_urgent and warning.code not in self._told:

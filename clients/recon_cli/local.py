@@ -21,7 +21,7 @@ from recon_core.contract.patching import merged
 from recon_core.pipeline import Pipeline, StepOutput, first_pass
 from recon_core.plan import Pass
 from recon_core.planning.planner import make_plan
-from recon_service.sessions.limits import check_disk, disk_bytes
+from recon_service.sessions.limits import check_disk, check_memory, disk_bytes
 from recon_service.settings import load_settings
 from recon_service.volume.exports.formats import FORMAT_BY_SUFFIX, check_available, write
 from recon_service.volume.exports.source import Exported
@@ -42,7 +42,7 @@ def reconstruct(
 class _Run:
     def __init__(self, source: Source, warn: Warnings, on_view: Callable[[int], None], scratch: Path | None) -> None:
         self._source, self._warn, self._on_view = source, warn, on_view
-        work = Pass(make_plan(source.spec))
+        work, self._has_said = Pass(make_plan(source.spec)), False
         self._archive = SourceArchive(source, FrameRules.of(work.plan.spec), scratch)
         if unknown := work.plan.spec.scanner.detector.unknown:
             work = first_pass(work, self._archive)
@@ -62,9 +62,21 @@ class _Run:
                 self._on_view(pipeline.views_taken)
             if not (next_pass := pipeline.finish()):
                 self._on_view(self._source.views or pipeline.views_taken)
-                return pipeline
+                return self._improved(pipeline)
             console.say("the views allow a better volume, so they are read again")
             work = next_pass
+
+    def _improved(self, pipeline: Pipeline) -> Pipeline:
+        if not self._has_said and (found := self.first_pass.plan.spec.found_in(pipeline.spec).get("coefficients")):
+            self._has_said = True
+            console.say(f"beam_hardening.coefficients are taken as {found}")
+        has_more, said = True, 0
+        while has_more:
+            has_more, (done, planned) = pipeline.improve(), pipeline.rounds
+            if done > said:
+                console.say(f"round {done} of {planned} is done")
+            said = done
+        return pipeline
 
     def write_slabs(self, store: VolumeStore, thickness: int) -> None:
         count, said = store.layout.grid.shape[0], Warnings()
@@ -107,6 +119,8 @@ def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> lis
             closing(_Run(source, warnings, show, draft.parent)) as run,
         ):
             plan, settings = run.first_pass.plan, load_settings(engine="embedded", slabs=1, allow_no_token=True)
+            if plan.rounds:
+                check_memory(plan, settings)
             if plan.is_continuous and is_zarr:
                 run.write_series(draft)
                 return list(warnings.values())

@@ -52,6 +52,8 @@ def print_status(status: Mapping[str, Any]) -> None:
         lines["kept"] = f"from slice {kept}"
     if level := status.get("preview_level"):
         lines["other slices"] = f"{2**level} times as coarse, until their slab is made"
+    if planned := status.get("rounds_planned"):
+        lines["rounds"] = f"{status['rounds_done']} of {planned}"
     if steps := status.get("time_steps"):
         lines["time steps"] = f"{status['first_kept_step']} to {steps - 1}"
     notices = [console.described(each, status["id"]) for each in console.warnings_of(status)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from recon_core.checkpoint import RestartPoint
-from recon_core.contract.geometry import Image, Reader, Region
+from recon_core.contract.geometry import Image, Ints, Reader, Region
 from recon_core.contract.notices import ScanWarning, Warnings
 from recon_core.contract.spec import CircularScan
 from recon_core.plan import Plan
@@ -82,6 +82,10 @@ class Algorithm(ABC):
     def unused_rows(self) -> tuple[int, int]:
         """How many at the bottom and at the top of the planned detector add to no voxel."""
         return 0, 0
+
+    def slices_seen(self) -> Ints:
+        """[y, x, (first, stop)]: the slices of each column of voxels that lie in the field of view."""
+        raise NotImplementedError("its field of view has no ends")
 
     def hurry(self) -> None:  # noqa: B027
         """Make final all that the views so far allow, also where waiting for more would save work."""

@@ -7,6 +7,11 @@ from pydantic import Field, StrictBool, field_validator, model_validator
 from recon_core.contract.validation import Count, Index, InputModel, Length, Level, Number
 
 
+def switched(value: object) -> object:
+    """`true` stands for an object with its defaults, and `false` for none."""
+    return {} if value is True else None if value is False else value
+
+
 class BadPixels(InputModel):
     """Positions are in the frame as sent."""
 
@@ -50,9 +55,16 @@ class Rings(InputModel):
 
 
 class BeamHardening(InputModel):
-    coefficients: tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...] = Field(
-        min_length=2, max_length=8, description="c0, c1, c2, ... of the polynomial in the line integral."
+    coefficients: tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...] | None = Field(
+        None,
+        min_length=2,
+        max_length=8,
+        description="c0, c1, c2, ... of the polynomial in the line integral. By default they are found after the scan.",
     )
+
+
+class Metal(InputModel):
+    threshold_per_mm: Level | None = Field(None, description="By default five times the object's bulk, plus noise.")
 
 
 class Binning(InputModel):
@@ -75,8 +87,13 @@ class Corrections(InputModel):
     beam_hardening: BeamHardening | None = None
     binning: Binning | None = None
     row_extension: RowExtension | None = None
+    metal: Metal | None = None
+
+    @property
+    def finds_hardening(self) -> bool:
+        return bool(self.beam_hardening and not self.beam_hardening.coefficients)
 
     @field_validator("*", mode="before")
     @classmethod
     def _true_means_defaults(cls, value: object) -> object:
-        return {} if value is True else None if value is False else value
+        return switched(value)

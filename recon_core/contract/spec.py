@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from recon_core.contract.corrections import Corrections
+from recon_core.contract.corrections import BeamHardening, Corrections, Metal, switched
 from recon_core.contract.validation import Count, Index, InputModel, Length, Level, Number, Position
 
 AlgorithmName: TypeAlias = Literal[
@@ -186,6 +186,13 @@ class Volume(InputModel):
         return value if isinstance(value, dict | PerAxis) else dict.fromkeys("xyz", value)
 
 
+class Refinement(InputModel):
+    iterations: Annotated[Count, Field(le=1000)] = Field(10, description="Rounds; each shows in the volume.")
+    strength: Annotated[Number, Field(ge=0, le=1000)] = Field(
+        1.0, description="1 is what the noise and views call for."
+    )
+
+
 class Overrides(InputModel):
     """Mends what the scanner sent. Indices are counted for each kind of frame."""
 
@@ -233,6 +240,7 @@ class SessionSpec(InputModel):
     filter: FilterName = "ram-lak"
     backprojection: BackendName = "fast"
     volume: Volume = Volume()
+    refine: Refinement | None = Field(None, description="`true` for the defaults.")
     overrides: Overrides = Overrides()
     water_per_mm: Annotated[Number, Field(ge=1e-9, le=1e9)] | None = Field(
         None, description="0 HU, in the viewer and in exports."
@@ -244,6 +252,30 @@ class SessionSpec(InputModel):
     def with_detector(self, values: Mapping[str, float | str]) -> Self:
         scanner = self.scanner.model_copy(update={"detector": self.scanner.detector.model_copy(update=values)})
         return self.model_copy(update={"scanner": scanner})
+
+    def with_found(self, found: Mapping[str, Any]) -> Self:
+        """With what a scan showed: keys of the detector, and the hardening's and the metal's."""
+        values, update = dict(found), dict[str, Any]()
+        if coefficients := values.pop("coefficients", None):
+            update["beam_hardening"] = BeamHardening.model_construct(coefficients=tuple(coefficients))
+        if threshold_per_mm := values.pop("threshold_per_mm", None):
+            update["metal"] = Metal.model_construct(threshold_per_mm=threshold_per_mm)
+        return self.with_detector(values).model_copy(update={"corrections": self.corrections.model_copy(update=update)})
+
+    def found_in(self, later: Self) -> dict[str, Any]:
+        """What this spec left open and `later` has, for `with_found`."""
+        detector, own, theirs = later.scanner.detector, self.corrections, later.corrections
+        found = {key: getattr(detector, key) for key in self.scanner.detector.unknown if key not in detector.unknown}
+        if own.finds_hardening and theirs.beam_hardening and theirs.beam_hardening.coefficients:
+            found["coefficients"] = list(theirs.beam_hardening.coefficients)
+        if theirs.metal and theirs.metal != own.metal:
+            found["threshold_per_mm"] = theirs.metal.threshold_per_mm
+        return found
+
+    @field_validator("refine", mode="before")
+    @classmethod
+    def _true_means_defaults(cls, value: object) -> object:
+        return switched(value)
 
     @model_validator(mode="after")
     def _corrections_fit_the_frame(self) -> Self:

@@ -35,6 +35,8 @@ class Status(Progress):
     time_steps: int = Field(0, description="Of a continuous scan: the latest step's index, plus one.")
     first_kept_step: int = Field(0, description="Those before it were dropped, as `keep_steps` asks.")
     preview_level: int = Field(0, description="Above 0, slices that are not final are this Zarr level, enlarged.")
+    rounds_done: int = Field(0, description="Of `refine` and `corrections.metal`. Each shows in the volume.")
+    rounds_planned: int = 0
     spec: SessionSpec = Field(description="The request, with every default filled in.")
 
 

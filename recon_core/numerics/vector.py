@@ -206,6 +206,11 @@ def magnitude(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return _call(builder, f"llvm.fabs.v{LANES}f32", _FLOATS, values)
 
 
+@_primitive(lambda values: _floats)
+def root(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.v{LANES}f32", _FLOATS, values)
+
+
 @_primitive(lambda left, right: _floats)
 def smaller(context: Any, builder: Any, kinds: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", left, right), left, right)

@@ -14,6 +14,7 @@ from recon_core.contract.spec import Scanner, SessionSpec
 from recon_core.contract.validation import validated
 from recon_core.contract.volume import filled_volume, grid_of
 from recon_core.plan import Plan
+from recon_core.planning.surroundings import check_projectable
 from recon_core.preprocess.chain import Chain
 from recon_core.trajectory.coverage import is_about_a_turn, is_about_half_a_turn
 
@@ -74,9 +75,29 @@ def make_plan(request: SessionSpec | Mapping[str, Any], *, is_round: bool = True
         notices=notices,
         turns=turns,
     )
+    _check_second_reading(plan)
     if plan.takes_any_order and (live := for_any_order(algorithm)) != algorithm:
         return replace(plan, algorithm=live, is_stand_in=True)
     return plan
+
+
+def _check_second_reading(plan: Plan) -> None:
+    spec, finds_hardening = plan.spec, plan.spec.corrections.finds_hardening
+    for key, is_named in (("refine", spec.refine), ("corrections.metal", spec.corrections.metal)):
+        if is_named and spec.scan.kind != "circular":
+            raise InputError(
+                "invalid_spec",
+                f"{key}: it reads all views again for one finished volume, and so serves circular scans, not "
+                f"{spec.scan.kind} ones",
+            )
+        if is_named:
+            check_projectable(plan, key)
+    if finds_hardening and (spec.scan.kind != "circular" or abs(spec.scanner.tilt_deg) > _SLIGHT_TILT_DEG):
+        raise InputError(
+            "invalid_spec",
+            f"corrections.beam_hardening: coefficients are found from a circular scan that is tilted by at most "
+            f"{_SLIGHT_TILT_DEG} degrees; take them from the status of one",
+        )
 
 
 def _farthest_mm(spec: SessionSpec) -> float:

@@ -33,7 +33,7 @@ class FieldOfView:
             return
         rings_mm, around_rad = np.linspace(0, radius_mm, 2 * cone.columns)[:, None], np.radians(np.arange(0, 360, 2))
         both_edges = radius_mm <= 1.0001 * cone.reach_mm(cone.short_edge_mm)
-        low_mm, high_mm = _heights_seen_mm(
+        low_mm, high_mm = heights_seen_mm(
             cone, cone.source_axis_mm - rings_mm * np.cos(around_rad), rings_mm * np.sin(around_rad), both_edges
         )
         self._keep(*(np.interp(radii_mm, rings_mm[:, 0], each) for each in (low_mm.max(axis=1), high_mm.min(axis=1))))
@@ -64,7 +64,7 @@ class FieldOfView:
         )
         depth_mm, side_mm = (cone.source_axis_mm - x_mm * cos) - y_mm * sin, y_mm * cos - x_mm * sin
         if cone.outline or cone.row_slope:
-            return self._keep(*_heights_seen_mm(cone, depth_mm, side_mm, both_edges))
+            return self._keep(*heights_seen_mm(cone, depth_mm, side_mm, both_edges))
         long_tangent, short_tangent = np.tan(
             cone.fan_rad(np.array([cone.long_edge_mm, cone.short_edge_mm])).clip(-1.5, 1.5)
         )
@@ -93,7 +93,7 @@ class FieldOfView:
         self.z_range[..., 1] = np.minimum(self.z_range[..., 1], np.floor(high + _SLACK_VOXELS) + 1)
 
 
-def _heights_seen_mm(cone: ConeGeometry, depth_mm: Floats, side_mm: Floats, both_edges: bool) -> tuple[Floats, Floats]:
+def heights_seen_mm(cone: ConeGeometry, depth_mm: Floats, side_mm: Floats, both_edges: bool) -> tuple[Floats, Floats]:
     """The lowest and highest z at which columns of voxels lie within a flat detector's outline."""
     left_mm, right_mm = (cone.offset_u_mm + side * cone.columns * cone.pixel_u_mm / 2 for side in (-1, 1))
     (below_mm, above_mm), zoom = cone.v_edges_mm, np.maximum(depth_mm, 1e-30) / cone.source_detector_mm

@@ -21,7 +21,10 @@ _VIEW_KEYS = (
     "offset_v_mm",
     "roll_deg",
 )
-_FILE_NAME, _FILE_COLUMN = re.compile(r".\.[a-z][a-z0-9]{2,3}$", re.IGNORECASE), re.compile(r"file|datei|image name")
+_FILE_NAME, _FILE_COLUMN = (
+    re.compile(r".\.[a-z][a-z0-9]{2,3}$", re.IGNORECASE),
+    re.compile(r"file|datei|name|image|bild"),
+)
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt\w*|mean|average", re.IGNORECASE)
 _COUNTER_NAME = re.compile(r"index|idx|n[or]?\.?|number|view|frame|proj(ection)?", re.IGNORECASE)
 _Row = tuple[int, list[str]]
@@ -72,16 +75,32 @@ def read_table(path: Path) -> ViewTable:
     ):
         raise file_error(path, f"line {rows[-1][0]} is the sum of those before it; remove the totals")
     names = names if len(names) == len(rows[0][1]) else [""] * len(rows[0][1])
+    order = _by_frame_number(names, rows, column)
+    rows, angles = [rows[n] for n in order], [angles[n] for n in order]
     others = {key: n for n, name in enumerate(names) if (key := _key(name)) in _VIEW_KEYS}
     columns = {key: [_value(path, number, fields[n]) for number, fields in rows] for key, n in others.items()}
     named = (
         n
         for n, name in enumerate(names)
         if _FILE_NAME.search(_bare(rows[0][1][n]))
-        or (_FILE_COLUMN.search(_words(name)) and not _NUMBER.fullmatch(_bare(rows[0][1][n])))
+        or (_FILE_COLUMN.search(_words(name)) and not _NUMBER.fullmatch(_bare(rows[0][1][n])) and _differ(rows, n))
     )
     files = next(([fields[n].strip(" \"'") for _, fields in rows] for n in named), None)
     return ViewTable({"angle_deg": angles} | columns, files)
+
+
+def _differ(rows: list[_Row], column: int) -> bool:
+    return len({fields[column] for _, fields in rows}) > 1
+
+
+def _by_frame_number(names: list[str], rows: list[_Row], angle_column: int) -> list[int]:
+    """The rows' order, if a column numbers the frames."""
+    for n, name in enumerate(names):
+        is_counter = n != angle_column and (_COUNTER_NAME.fullmatch(_bare(name)) or _FILE_COLUMN.search(_words(name)))
+        numbers = [int(text) for _, fields in rows if re.fullmatch("[0-9]{1,18}", text := _bare(fields[n]))]
+        if is_counter and len(set(numbers)) == len(rows):
+            return sorted(range(len(rows)), key=numbers.__getitem__)
+    return list(range(len(rows)))
 
 
 def _words(name: str) -> str:

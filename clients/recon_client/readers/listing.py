@@ -47,7 +47,7 @@ def main_series(
     series = _grouped(numbered_as(prefix, images) or images)
     series = [paths for paths in series if not _SLICES.search(pattern_of(paths[0]))] or series
     paths = in_order(series[0])
-    if opening := next((each for each in series[1:] if _opens(each, paths)), None):
+    if opening := next((each for each in series[1:] if opens(each, paths)), None):
         series.remove(opening)
         paths = [*opening, *paths]
     if series[1:] and len(paths) < _CLEAR_MAJORITY * len(series[1]):
@@ -90,7 +90,7 @@ def _grouped(paths: Sequence[Path]) -> list[list[Path]]:
     return sorted(series.values(), key=lambda paths: (-len(paths), paths[0].name))
 
 
-def _opens(other: list[Path], paths: list[Path]) -> bool:
+def opens(other: list[Path], paths: list[Path]) -> bool:
     """As s.tif does s_1.tif, where a writer numbers only the files after the first."""
     bare, first = other[0].stem.removesuffix(".ome"), paths[0].stem.removesuffix(".ome")
     match = re.fullmatch(re.escape(bare) + r"(?:[-_ .@]?(0*)1| \(2\))", first, re.IGNORECASE)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from recon_core.contract.errors import InputError
 
-NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:[.,](\d+))?")
+NUMBER = re.compile(r"([-+\u2212]*)(\d+)(?:[.,p](\d+))?")
 _MOSTLY = 0.7
 
 
@@ -34,7 +34,7 @@ def in_order(paths: Sequence[Path]) -> list[Path]:
 
 def lost_between(paths: Sequence[Path]) -> list[int]:
     """For files in order: how many are missing after each, or -1 for a number out of step. 0 if they have no step."""
-    numbers = numbers_of(paths)
+    numbers = numbers_of(paths) or _counted_in_blocks(paths)
     if not (numbers and (step := _step(numbers))):
         return [0] * (len(paths) - 1)
     return [round(abs(late - early) / step) - 1 for early, late in pairwise(numbers)]
@@ -50,6 +50,15 @@ def check_none_missing(paths: Sequence[Path]) -> None:
                 f"the numbering goes from {before.name!r} to {after.name!r}, so a file is missing or doubled; "
                 "mend that, or list the angles of the files that there are",
             )
+
+
+def _counted_in_blocks(paths: Sequence[Path]) -> list[float] | None:
+    """For names with a block's number and the frame's within it."""
+    changing = [values for values in _readings(paths) if len(set(values)) > 1]
+    if len(changing) != 2 or not (step := _step(sorted(set(changing[1])))):
+        return None
+    length = max(changing[1]) - min(changing[1]) + step
+    return [block * length + frame for block, frame in zip(*changing, strict=True)]
 
 
 def _order(values: Sequence[float]) -> tuple[int, ...]:
@@ -69,7 +78,9 @@ def _readings(paths: Sequence[Path]) -> Iterator[list[float]]:
     for column in zip(*(NUMBER.finditer(path.stem) for path in paths), strict=False):
         dashes = [len(match[1].replace("+", "")) for match in column]
         # A dash that all have only joins the number to a word, unless something else does that already.
-        joining = min(dashes) if column[0].string[: column[0].start()][-1:].isalnum() or min(dashes) > 1 else 0
+        is_set_apart = column[0].string[: column[0].start()][-1:] in "_ =(["
+        has_zero = any(not int(match[2] + (match[3] or "")) for match in column)
+        joining = 0 if is_set_apart and min(dashes) == 1 and not has_zero else min(dashes)
         signs = [-1 if count > joining else 1 for count in dashes]
         yield [sign * float(f"{match[2]}.{match[3] or 0}") for sign, match in zip(signs, column, strict=True)]
         if all(match[3] for match in column) and len({match[2] for match in column}) == 1:

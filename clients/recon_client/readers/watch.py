@@ -15,7 +15,7 @@ from recon_client.readers.folder import (
 )
 from recon_client.readers.frames.registry import open_stack
 from recon_client.readers.growing import growing
-from recon_client.readers.listing import numbered_as, pattern_of, series_in
+from recon_client.readers.listing import numbered_as, opens, pattern_of, series_in
 from recon_client.readers.locating import located
 from recon_client.readers.numbering import NUMBER, lost_between, numbers_of
 from recon_client.readers.text import file_error
@@ -65,6 +65,8 @@ class _Watcher:
         self._shape, self._prefix = description.told.shape or (0, 0), description.geometry.prefix
         self._sent: list[Path] = []
         self._queue: list[Path] = []
+        self._opening: list[Path] = []
+        self._pattern, self._views, self._has_all = "", description.stated_views, False
         self._seen: dict[Path, tuple[object, float]] = {}
         self._fault: InputError | None = None
 
@@ -91,13 +93,16 @@ class _Watcher:
         series = [paths for paths in series if numbered_as(self._prefix, paths[:1])] or series
         if not self._sent:
             numbered = [paths for paths in series if NUMBER.search(paths[0].stem)]
-            self._queue = numbered[0] if numbered else []
+            ours = numbered[0] if numbered else []
+            self._opening = next((each for each in series if ours and opens(each, ours)), [])
+            self._pattern, self._queue = pattern_of(ours[0]) if ours else "", [*self._opening, *ours]
+            self._has_all = len(self._queue) == self._views
         else:
-            ours = next((paths for paths in series if pattern_of(paths[0]) == pattern_of(self._sent[0])), [])
+            ours = next((paths for paths in series if pattern_of(paths[0]) == self._pattern), [])
             if ours and len(series[0]) > len(ours):
                 raise file_error(
                     series[0][0],
-                    f"its series has outgrown that of {self._sent[0].name!r}, which is being sent; watch a "
+                    f"its series has outgrown that of {self._sent[-1].name!r}, which is being sent; watch a "
                     "pattern such as 'folder/proj*'",
                 )
             sent = set(self._sent)
@@ -123,7 +128,8 @@ class _Watcher:
         return time.monotonic() - self._seen[path][1]
 
     def _take(self, path: Path, waited_s: float) -> tuple[int, list[Pixels]] | None:
-        before = self._sent[-_NEIGHBORS:]
+        # With a file for every view from the start, a hole in the numbering is no lost exposure.
+        before = [] if self._has_all else self._sent[len(self._opening) :][-_NEIGHBORS:]
         lost = lost_between([*before, *self._queue[:_NEIGHBORS]])[len(before) - 1] if before else 0
         # The first two files alone cannot show whether one between them is missing.
         is_unsure = len(before) == len(self._queue) == 1 and _leaps(before[0], path)

@@ -11,7 +11,7 @@ import numpy as np
 from recon_core.algorithms.base import Algorithm, Revision
 from recon_core.algorithms.circular.review import SourcePath, review
 from recon_core.algorithms.memory import slice_floats
-from recon_core.contract.geometry import TURN, Image, Region
+from recon_core.contract.geometry import TURN, Image, Ints, Region
 from recon_core.contract.notices import Warnings
 from recon_core.numerics.pool import parallel_map
 from recon_core.plan import Plan
@@ -110,6 +110,9 @@ class CircularAlgorithm(Algorithm):
 
     def unused_rows(self) -> tuple[int, int]:
         return (0, 0) if self.needs_all_rows else self.backprojector.unused_rows(self.plan.cone, self.reach_mm)
+
+    def slices_seen(self) -> Ints:
+        return self.field.z_range
 
     def finish(self) -> None:
         plan, orbit = self.plan, self.orbit

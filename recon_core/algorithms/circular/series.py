@@ -23,6 +23,7 @@ from recon_core.trajectory.windows import Span, Windows
 from recon_core.view import View, ViewTriplet
 
 _BRIDGED_RAD = math.radians(7.5)  # to each side
+_TURNED_BACK_RAD = math.radians(5)
 _NEGLIGIBLE = 1e-4  # of a view's step
 
 
@@ -61,6 +62,7 @@ class Series(Algorithm):
         self._latest: list[_Sector] = []
         self._views: list[View] = []
         """The two last, or all so far while the sense is unknown."""
+        self._behind: tuple[int, int] | None = None
         self._has_begun, self._reach_rad, self._gaps = False, 0.0, GapWatch(warn)
 
     @classmethod
@@ -102,12 +104,25 @@ class Series(Algorithm):
             if not chain or sense * (view.turned_rad - chain[-1].turned_rad) > REPEAT_RAD:
                 nominal_rad = (self._travel.origin_rad or 0) + view.turned_rad
                 chain.append(replace(view, angle_rad=nominal_rad + math.remainder(view.angle_rad - nominal_rad, TURN)))
+            elif sense * (chain[-1].turned_rad - view.turned_rad) > _TURNED_BACK_RAD:
+                self._name_reversal(view)
         self._views = chain[-2:]
         if len(chain) < 2:
             return []
         chain = [*([] if self._has_begun else chain[:1]), *chain, *(chain[-1:] if is_last else [])]
         self._has_begun = True
         return [self._share(ViewTriplet(*chain[n : n + 3])) for n in range(len(chain) - 2)]
+
+    def _name_reversal(self, view: View) -> None:
+        first, count = self._behind or (view.index, 0)
+        self._behind = first, count + 1
+        if count >= 2:  # fewer are wrong angles, and leave only a gap
+            self.warn(
+                "views_unused",
+                f"The gantry turned back. {count + 1} views, from index {first} on, lie behind the farthest angle and "
+                "are in no time step. A second reconstruction with overrides.views can take each sweep alone.",
+                is_invalid=True,
+            )
 
     def _share(self, triplet: ViewTriplet) -> _Share:
         """At an open end it reaches as far as on its other side; the last one as far as a next view would have."""

@@ -22,6 +22,8 @@ class Linearization(Correction):
 
     def apply(self, view: View, exposure: Exposure) -> View:
         coefficients = self._wanted.coefficients
+        if not coefficients:  # they are found after this pass
+            return view
         result = np.full_like(view.values, coefficients[-1])
         with np.errstate(over="ignore"):
             for coefficient in coefficients[-2::-1]:

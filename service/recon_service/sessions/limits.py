@@ -12,6 +12,7 @@ from recon_service.settings import Settings
 from recon_service.workers.slabs import most_bytes
 
 _MB = 2**20
+_SMALLER = "choose larger voxels or a smaller region"
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 
 
@@ -27,16 +28,24 @@ def check_json(text: bytes, settings: Settings) -> None:
 
 
 def check_plan(plan: Plan, settings: Settings) -> None:
-    shape, smaller = plan.spec.scanner.detector.frame_shape, "choose larger voxels or a smaller region"
-    memory = most_bytes(plan, settings)
+    shape = plan.spec.scanner.detector.frame_shape
     for field, amount, unit, setting, remedy in (
         ("scanner.detector", max(shape), "pixels on a side", "max_detector_side", "bin the frames"),
         ("scanner.detector", math.ceil(2 * math.prod(shape) / _MB), "MiB to a frame", "max_frame_mb", "bin the frames"),
-        ("volume.size", max(plan.grid.shape), "voxels on a side", "max_volume_side", smaller),
-        ("volume", math.ceil(memory / _MB), "MiB of memory", "max_memory_mb", smaller),
+        ("volume.size", max(plan.grid.shape), "voxels on a side", "max_volume_side", _SMALLER),
     ):
         if amount > (limit := getattr(settings, setting)):
             raise InputError("too_large", f"{field}: it takes {amount} {unit}, and {setting} allows {limit}; {remedy}")
+    check_memory(plan, settings)
+
+
+def check_memory(plan: Plan, settings: Settings) -> None:
+    if (size := math.ceil(most_bytes(plan, settings) / _MB)) > (limit := settings.max_memory_mb):
+        whole = "refine and metal hold the whole object several times, so leave them out or choose larger voxels"
+        remedy = whole if plan.rounds else _SMALLER
+        raise InputError(
+            "too_large", f"volume: it takes {size} MiB of memory, and max_memory_mb allows {limit}; {remedy}"
+        )
 
 
 def disk_bytes(plan: Plan, *, has_own_views: bool) -> int:

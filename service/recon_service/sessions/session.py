@@ -143,6 +143,8 @@ class Session:
             time_steps=report.time_steps,
             first_kept_step=report.first_kept_step,
             preview_level=report.preview_level,
+            rounds_done=report.rounds[0],
+            rounds_planned=report.rounds[1],
             spec=self.reconstruction.spec,
         )
 

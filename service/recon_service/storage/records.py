@@ -182,7 +182,7 @@ class SlabRecord(Derived):
     views: int
     warnings: dict[str, ScanWarning]
     track: Track
-    found: dict[str, float]
+    found: dict[str, float | list[float]]
 
 
 class StepStart(BaseModel):
@@ -235,7 +235,8 @@ class Outcome(Derived):
     error: Notice | None = None
     tail: list[tuple[int, int]] = []
     """Of a failed helical scan."""
-    found: dict[str, float] = {}
+    found: dict[str, float | list[float]] = {}
+    rounds: tuple[int, int] = (0, 0)
     """The detector's keys that were "auto"."""
     finished_at: AwareDatetime | None = None
     """Format 1 has none."""

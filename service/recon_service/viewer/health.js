@@ -43,6 +43,7 @@ export function health(view) {
 
     const lines = status.warnings.map(({ severity, message, patch }) => [severity === "invalid" ? "error" : "", message, view.mayChange && patch]);
     if (status.preview_level) lines.push(["good", `${status.final_slices[1]} of ${view.size[2]} slices are final. The others are ${2 ** status.preview_level} times as coarse until then.`]);
+    if (status.rounds_planned && status.state === "finishing") lines.push(["good", `Improving the image: round ${status.rounds_done} of ${status.rounds_planned} is shown.`]);
     if (status.state === "acquiring" && !status.connected && !status.source_id) lines.push(["", "The scanner is not connected. The scan goes on when it is back."]);
     if (said === (said = JSON.stringify(lines))) return;
     notices.replaceChildren(...(lines.length ? lines : [["good", "No warnings."]]).map(([kind, text, patch]) => (

@@ -6,9 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from recon_service.settings import Settings
+from recon_service.workers.precedence import Precedence
 from recon_service.workers.report import Delay
 
 _MB = 2**20
@@ -74,6 +75,7 @@ class Resources:
 
     settings: Settings
     budget: MemoryBudget
+    precedence: Precedence = field(default_factory=Precedence)
 
 
 def return_freed_memory() -> None:

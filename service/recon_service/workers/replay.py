@@ -1,6 +1,7 @@
 """Takes a journal through as many passes as its scan needs."""
 
 from pathlib import Path
+from typing import Any
 
 from recon_core.checkpoint import RestartPoint
 from recon_core.contract.messages import FrameRules
@@ -17,6 +18,7 @@ from recon_service.workers.journal_reader import JournalReader, OrderedReader
 class Replay:
     _reader: JournalReader | OrderedReader
     _next_pass: Pass | None
+    is_improving: bool
 
     def __init__(
         self,
@@ -36,18 +38,15 @@ class Replay:
 
     @property
     def caught_up(self) -> bool:
-        return self.finished or self._reader.caught_up
+        return self.finished or (self._reader.caught_up and not self.is_improving)
 
     @property
     def views_taken(self) -> int:
         return self._views_passed_over + self.pipeline.views_taken
 
     @property
-    def found(self) -> dict[str, float]:
-        """The detector's keys that were "auto", once they are known."""
-        detector = self.pipeline.plan.spec.scanner.detector
-        unknown = self._record.spec.scanner.detector.unknown
-        return {key: getattr(detector, key) for key in unknown if key not in detector.unknown}
+    def found(self) -> dict[str, Any]:
+        return self._record.spec.found_in(self.pipeline.spec)
 
     @property
     def pauses(self) -> dict[int, JournalCursor]:
@@ -69,14 +68,15 @@ class Replay:
             return
         if isinstance(self._reader, JournalReader) and not (self._archive.end or self._record.began_after_end):
             self._archive.end = self._reader.offset
-        self._next_pass = self._next_pass or self.pipeline.finish()
+        self._next_pass = self._next_pass or (None if self.is_improving else self.pipeline.finish())
         if next_pass := self._next_pass:
             taken, track = self.views_taken, self.pipeline.track
             self._start(next_pass)
             if next_pass.order:
                 self._views_passed_over, self.pipeline.track = taken - len(next_pass.order), track
         else:
-            self.finished = True
+            self.is_improving = True
+            self.finished = not self.pipeline.improve()
 
     def _start(self, work: Pass, saved: Checkpoint | None = None, restart: Restart | None = None) -> None:
         warnings, cursor = Warnings(), self._record.start
@@ -94,4 +94,4 @@ class Replay:
             self._reader = JournalReader(self._folder, pipeline, cursor, ends_early=bool(self._record.source_id))
             self._reader.pauses = self._old_pauses
         self.pipeline, self.warnings, self.passes = pipeline, warnings, self.passes + 1
-        self._next_pass = None
+        self._next_pass, self.is_improving = None, False

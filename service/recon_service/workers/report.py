@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.geometry import VolumeGeometry
@@ -24,8 +25,8 @@ class Report:
     track: Track = field(default_factory=Track)
     tail: tuple[Piece, ...] = ()
     """The final slices that are on disk, but not among the stored ones."""
-    found: dict[str, float] = field(default_factory=dict)
-    """The detector's keys that were "auto", once they are known."""
+    found: dict[str, Any] = field(default_factory=dict)
+    """What the spec left open, once it is known."""
     passes: int = 1
     changed: bool = False
     """Whether the volume changed since the report before."""
@@ -38,15 +39,18 @@ class Report:
     first_kept_slice: int = 0
     preview_level: int = 0
     """Of a volume that is larger than memory: the level that stands in for slices that are not stored."""
+    rounds: tuple[int, int] = (0, 0)
+    """Of improvement: done, and planned."""
+    is_improving: bool = False
     time_steps: int = 0
     first_kept_step: int = 0
     missing_steps: tuple[tuple[int, int], ...] = ()
     """Ranges of earlier ones that are still to be made."""
 
     @property
-    def stage(self) -> tuple[int, int, int]:
+    def stage(self) -> tuple[int, int, int, int]:
         """Grows as the work goes on."""
-        return self.passes, self.views_taken, self.final_slices[1]
+        return self.passes, self.views_taken, self.rounds[0], self.final_slices[1]
 
 
 def covers(outer: tuple[int, int], inner: tuple[int, int]) -> bool:

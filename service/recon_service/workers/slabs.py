@@ -14,7 +14,7 @@ def passes_of(plan: Plan, settings: Settings) -> list[Pass]:
     slices = plan.grid.shape[0]
     chunks = -(-slices // SLAB)
     count = min(settings.slabs, chunks)
-    if count < 2 or not plan.has_preview:
+    if count < 2 or not _is_divisible(plan):
         return [Pass(plan)]
     ends = (min(chunks * n // count * SLAB, slices) for n in range(count + 1))
     return [Pass(plan, range(*each)) for each in pairwise(ends)]
@@ -24,7 +24,11 @@ def division_of(plan: Plan, settings: Settings) -> Division | None:
     """None unless the volume is too large to be held all at once."""
     limit = settings.max_memory_mb * 2**20
     fits = all(memory_bytes(work.region_plan) <= limit for work in passes_of(plan, settings))
-    return None if fits or not plan.has_preview or plan.grid.shape[0] <= SLAB else divided(plan, limit, SLAB)
+    return None if fits or not _is_divisible(plan) or plan.grid.shape[0] <= SLAB else divided(plan, limit, SLAB)
+
+
+def _is_divisible(plan: Plan) -> bool:
+    return plan.has_preview and not plan.rounds
 
 
 def most_bytes(plan: Plan, settings: Settings) -> int:

@@ -68,7 +68,7 @@ class ReconstructionState:
     @property
     def spec(self) -> SessionSpec:
         """With what has been found out since the session was created."""
-        spec = self.session.spec.with_detector(self.report.found)
+        spec = self.session.spec.with_found(self.report.found)
         if spec.volume.size.z != "open" or not (self.grid.shape[0] or self.grid.first_mm[0]):
             return spec
         volume = spec.volume.model_copy(update={"start_z_mm": self.grid.first_mm[0]})
@@ -150,6 +150,7 @@ class ReconstructionState:
             return replace(
                 _report(outcome.algorithm, outcome, outcome.views_reconstructed, warnings),
                 found=outcome.found,
+                rounds=outcome.rounds,
                 time_steps=outcome.time_steps,
                 first_kept_step=outcome.first_kept_step,
                 missing_steps=tuple(outcome.missing_steps),
@@ -164,7 +165,8 @@ class ReconstructionState:
         if steps := SeriesRecord.load(self.folder):
             self._is_on_record = True
             return series.report_of(steps, plan)
-        return Report(plan.algorithm, plan.grid, warnings={each.code: each for each in plan.notices})
+        notices = {each.code: each for each in plan.notices}
+        return Report(plan.algorithm, plan.grid, warnings=notices, rounds=(0, plan.rounds))
 
     def _new_outcome(self, report: Report, revision: int, error: Notice | None) -> Outcome:
         return Outcome(
@@ -178,6 +180,7 @@ class ReconstructionState:
             track=report.track,
             error=error,
             found=report.found,
+            rounds=report.rounds,
             first_kept_slice=report.first_kept_slice,
             time_steps=report.time_steps,
             first_kept_step=report.first_kept_step,

@@ -116,7 +116,7 @@ class Supervisor:
             worker = self.worker = start(state.folder, state.session, plan, settings)
             try:
                 while not (self._stopping.is_set() or state.outcome or self._starts_over):
-                    report = self._step(worker)
+                    report = self._catch_up(worker)
                     if report and report.caught_up and not report.complete and not self._wait_for_more():
                         break
             finally:
@@ -124,6 +124,19 @@ class Supervisor:
                     state.note_worker_gone()
                 self.worker = None
                 worker.close()
+
+    def _catch_up(self, worker: Reconstructor) -> Report | None:
+        """One step of an ended scan; of one that is acquiring, as many as there is work for."""
+        precedence, state = self._resources.precedence, self._state
+        if self._journal.state.ended or state.report.is_improving:
+            if state.report.is_improving:
+                precedence.give_way(self._stopping)
+            return self._step(worker)
+        with precedence.urgent():
+            while (report := self._step(worker)) and not (report.caught_up or report.complete):
+                if self._stopping.is_set() or self._starts_over or report.is_improving:
+                    break
+        return report
 
     def _step(self, worker: Reconstructor) -> Report | None:
         self._woken.clear()

@@ -58,6 +58,8 @@ class Worker:
             changed=(pipeline, pipeline.revision) != before,
             caught_up=replay.caught_up and not replay.finished,
             complete=complete,
+            rounds=pipeline.rounds,
+            is_improving=replay.is_improving and not replay.finished,
             needs=output.needs,
             kept_from=output.kept_from,
             first_kept_slice=output.first_kept_slice,

@@ -16,6 +16,7 @@ from recon_client.readers.hdf5.recording import (
     text_of,
     with_pixels,
 )
+from recon_client.readers.text import file_error
 
 _STACKS: dict[str, Kind] = {"data_dark": "dark", "data_white": "flat", "data": "view"}
 _PIXELS = (
@@ -29,7 +30,9 @@ _PIXELS = (
 def find(path: Path, file: Any) -> Recording | None:
     if not is_array(data := file.get("exchange/data"), 3):
         return None
-    stacks = {name: dataset for name in _STACKS if is_array(dataset := file["exchange"].get(name), 3)}
+    stacks = {name: file["exchange"][name] for name in _STACKS if name in file["exchange"]}
+    if odd := [name for name, dataset in stacks.items() if not (is_array(dataset, 3) or is_array(dataset, 2))]:
+        raise file_error(path, f"exchange/{odd[0]} is neither an image nor a stack of them")
     theta = dataset if is_array(dataset := file["exchange"].get("theta"), 1) else None
     axis = int(text_of(data.attrs.get("axes", "")).startswith("y:"))  # stored as sinograms
 
@@ -39,6 +42,9 @@ def find(path: Path, file: Any) -> Recording | None:
     def frames() -> Iterator[Stored]:
         angles = angles_deg()
         for name, dataset in stacks.items():
+            if is_array(dataset, 2):
+                yield Stored(_STACKS[name], (name, 0), partial(dataset.__getitem__, ()))
+                continue
             for n in range(length_now(dataset, axis)):
                 read = partial(dataset.__getitem__, (slice(None), n) if axis else n)
                 yield Stored(_STACKS[name], (name, n), read, angles[n] if name == "data" and n < len(angles) else None)

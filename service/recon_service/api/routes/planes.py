@@ -60,7 +60,8 @@ async def read_slice(
 
     def cut(grid: VolumeGeometry, read: Reader) -> Image:
         if is_oblique:
-            return _oblique(grid, read, query, max_side)
+            first_kept = -(-session.reconstruction.report.first_kept_slice >> query.level)
+            return _oblique(grid, partial(_from_slice, first_kept, read), query, max_side)
         return slices_of.projected(read, _region(grid, query, axis), axis, query.mode)
 
     def read() -> Response:
@@ -100,6 +101,17 @@ async def read_block(
         return conditional_response(request, slices_of.as_npy(values), _BINARY)
 
     return await when_ready(request, session, readers_of(request).heavy, read)
+
+
+def _from_slice(first: int, read: Reader, region: Region) -> Image:
+    """Dropped slices are outside the volume, and so 0."""
+    z, y, x = region
+    if z.start >= first:
+        return read(region)
+    out = np.zeros(shape_of(region), np.float32)
+    if z.stop > first:
+        out[first - z.start :] = read((slice(first, z.stop), y, x))
+    return out
 
 
 def _layout(session: Session, level: int) -> Layout:

@@ -11,7 +11,7 @@ from recon_core.calibration.sinogram import as_axis_offset_mm
 from recon_core.calibration.unknowns import found_geometry
 from recon_core.contract.errors import InputError
 from recon_core.contract.messages import FrameRules
-from recon_core.contract.patching import merged
+from recon_core.contract.patching import merged, patched_spec
 from recon_core.contract.status import Status
 from recon_service.api.common import JsonBody, TheRegistry, TheSession, documented_body
 from recon_service.storage.journal_archive import JournalArchive
@@ -29,7 +29,7 @@ def reconstruct_again(
     idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
 ) -> Status:
     """A new session on the same views, also while they still arrive. The body is a merge patch on the request."""
-    request = merged(session.record.request, patch)
+    request = patched_spec(session.record.request, patch)
     with suppress(KeyError, TypeError):  # a patch that gives an open volume a size need not undo what went with that
         if isinstance(patch["volume"]["size"]["z"], int):
             left_over = {"keep_last_mm", "start_z_mm"} - patch["volume"].keys()

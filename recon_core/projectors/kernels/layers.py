@@ -1,0 +1,149 @@
+"""Projects a volume [layer, z, p] onto detectors [view, column, row] that are parallel to its layers, and back.
+
+A layer's shadow on such a detector is the layer, shifted and scaled. Each pixel takes the mean over its footprint, one
+axis at a time, with vectors along the other axis. Both directions use the same overlaps, and so are adjoint.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from recon_core.contract.geometry import Floats, Image, Ints
+from recon_core.numerics.compiler import inlined, kernel
+from recon_core.numerics.vector import LANES, load, splat, store, transpose
+
+_f32 = np.float32
+
+
+class Stack(NamedTuple):
+    values: Image
+    """Flat."""
+    slices: int
+    width: int
+    spans: Ints
+    """[layer, (first, stop)] along p, in whole vectors."""
+    thickness_mm: float
+
+
+@inlined
+def _mix(
+    source: Image, at: int, count: int, low: float, high: float, gain: float, target: Image, to: int, shape: Any
+) -> None:
+    """Adds the integral of `source`'s rows from `low` to `high` to a row. `shape` is (stride, length, keep)."""
+    stride, length, keeps = shape
+    low, high = max(low, 0.0), min(high, float(count))
+    row = min(int(low), count - 1)
+    while row < high or not keeps:
+        a = splat(_f32(gain * max(min(row + 1.0, high) - max(float(row), low), 0.0)))
+        b = splat(_f32(gain * max(min(row + 2.0, high) - (row + 1.0), 0.0)))
+        c = splat(_f32(gain * max(min(row + 3.0, high) - (row + 2.0), 0.0)))
+        i, j, k = at + row * stride, at + min(row + 1, count - 1) * stride, at + min(row + 2, count - 1) * stride
+        if keeps:
+            for n in range(0, length, LANES):
+                total = load(target, to + n) + a * load(source, i + n) + b * load(source, j + n)
+                store(target, to + n, total + c * load(source, k + n))
+        else:
+            for n in range(0, length, LANES):
+                store(target, to + n, a * load(source, i + n) + b * load(source, j + n) + c * load(source, k + n))
+        row, keeps = row + 3, True
+
+
+@inlined
+def _locate(first: float, step: float, edges: int, count: int, index: Ints, share: Image) -> None:
+    for n in range(edges):
+        position = min(max(first + np.int32(n) * step, 0.0), float(count))
+        whole = np.int32(min(position, count - 0.5))
+        index[np.uint64(n)], share[np.uint64(n)] = whole * LANES, position - whole
+
+
+@inlined
+def _sum_up_to(sums: Image, at: int, index: Ints, share: Image, n: int) -> Any:
+    at += index[np.uint64(n)]
+    below = load(sums, at)
+    return below + splat(share[np.uint64(n)]) * (load(sums, at + LANES) - below)
+
+
+@kernel
+def project(stack: Stack, maps: Floats, columns: Ints, strip: int, out: Image) -> None:
+    """Sets one vector's worth of rows. maps[view, layer] is (z, z step, p, p step) of the pixels' edges, in voxels."""
+    views, most, rows = out.shape
+    sums, flat = np.zeros(views * most * LANES, _f32), out.reshape(-1)
+    mixed, turned = np.empty(LANES * stack.width, _f32), np.zeros((stack.width + 1) * LANES, _f32)
+    index, share, values = np.empty(most + 1, np.int32), np.empty(most + 1, _f32), stack.values
+    for layer in range(len(stack.spans)):
+        first, length = stack.spans[layer, 0], stack.spans[layer, 1] - stack.spans[layer, 0]
+        at = layer * stack.slices * stack.width + first
+        for view in range(views if length else 0):
+            z_step, p, p_step = maps[view, layer, 1], maps[view, layer, 2] - first, maps[view, layer, 3]
+            z = maps[view, layer, 0] + strip * LANES * z_step
+            start, stop = max(math.floor(-p / p_step), 0), min(math.ceil((length - p) / p_step), columns[view])
+            if z >= stack.slices or z + LANES * z_step <= 0 or start >= stop:
+                continue
+            gain, shape = stack.thickness_mm / (z_step * p_step), (stack.width, length, length < 0)
+            for row in range(LANES):
+                _mix(
+                    values, at, stack.slices, z + row * z_step, z + (row + 1) * z_step, gain, mixed, row * length, shape
+                )
+            transpose(mixed, 0, length, LANES, length, turned, LANES, LANES)
+            total = splat(_f32(0))
+            for n in range(LANES, (length + 1) * LANES, LANES):
+                total = total + load(turned, n)
+                store(turned, n, total)
+            _locate(p + start * p_step, p_step, stop - start + 1, length, index, share)
+            before, to = _sum_up_to(turned, 0, index, share, 0), (view * most + start) * LANES
+            for n in range(stop - start):
+                after = _sum_up_to(turned, 0, index, share, n + 1)
+                store(sums, to + n * LANES, load(sums, to + n * LANES) + (after - before))
+                before = after
+    for n in range(views * most):
+        store(flat, n * rows + strip * LANES, load(sums, n * LANES))
+
+
+@kernel
+def add_adjoint(stack: Stack, maps: Floats, columns: Ints, first_layer: int, stop_layer: int, images: Image) -> None:
+    views, most, rows = images.shape
+    sums, flat = np.zeros(views * (most + 1) * LANES, _f32), images.reshape(-1)
+    mixed, turned = np.empty(LANES * stack.width, _f32), np.empty(stack.width * LANES, _f32)
+    index, share, values = np.empty(stack.width + 1, np.int32), np.empty(stack.width + 1, _f32), stack.values
+    for strip in range(rows // LANES):
+        for view in range(views):
+            total = splat(_f32(0))
+            for n in range(columns[view]):
+                total = total + load(flat, (view * most + n) * rows + strip * LANES)
+                store(sums, (view * (most + 1) + n + 1) * LANES, total)
+        for layer in range(first_layer, stop_layer):
+            first, length = stack.spans[layer, 0], stack.spans[layer, 1] - stack.spans[layer, 0]
+            to, shape = layer * stack.slices * stack.width + first, (length, length, length > 0)
+            for view in range(views if length else 0):
+                z_step, p, p_step = maps[view, layer, 1], maps[view, layer, 2] - first, maps[view, layer, 3]
+                z = maps[view, layer, 0] + strip * LANES * z_step
+                start, stop = max(math.floor(z), 0), min(math.ceil(z + LANES * z_step), stack.slices)
+                if start >= stop:
+                    continue
+                _locate(-p / p_step, 1 / p_step, length + 1, columns[view], index, share)
+                at, per_slice = view * (most + 1) * LANES, 1 / z_step
+                before = _sum_up_to(sums, at, index, share, 0)
+                for n in range(length):
+                    after = _sum_up_to(sums, at, index, share, n + 1)
+                    store(turned, n * LANES, after - before)
+                    before = after
+                transpose(turned, 0, LANES, length, LANES, mixed, 0, length)
+                for n in range(start, stop):
+                    low = (n - z) * per_slice
+                    _mix(mixed, 0, LANES, low, low + per_slice, stack.thickness_mm, values, to + n * stack.width, shape)
+
+
+@kernel
+def turn(source: Image, shape: tuple[int, int, int], start: int, stop: int, target: Image, adds: bool) -> None:
+    """Slices `start` to `stop` of a flat [a, z, b], into a flat [b, z, a]."""
+    rows, slices, columns = shape
+    band = np.empty(LANES * rows, _f32)
+    for z in range(start, stop):
+        for first in range(0, columns, LANES):
+            transpose(source, z * columns + first, slices * columns, rows, LANES, band, 0, rows)
+            for column in range(LANES):
+                to = ((first + column) * slices + z) * rows
+                for n in range(0, rows, LANES):
+                    value = load(band, column * rows + n)
+                    store(target, to + n, load(target, to + n) + value if adds else value)

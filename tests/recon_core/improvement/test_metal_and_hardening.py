@@ -1,0 +1,65 @@
+"""Both faults are simulated with a beam of two energies."""
+
+import numpy as np
+import pytest
+
+from recon_client.simulator.phantoms import Ellipsoid, Phantom
+from recon_core import Reconstruction
+from tests.support.placed import parallel, shots
+from tests.support.scans import finished, make_spec
+from tests.support.untidy import run
+from scipy.ndimage import gaussian_filter
+
+CONE = make_spec({"columns": 160, "rows": 16, "pixel_u_mm": 1.4, "pixel_v_mm": 1.4}, size=(120, 120, 3), voxel=1.0)
+ANGLES = np.arange(0, 360, 2.0)
+WATER = Ellipsoid((3, -2, 0), (52, 46, 1e5), 0.02, 20)
+BODY = Phantom((WATER, Ellipsoid((-5, 25, 0), (9, 7, 1e5), 0.03)))
+STEEL = Phantom((Ellipsoid((22, 8, 0), (3, 3, 1e5), 0.6), Ellipsoid((-20, -14, 1), (4, 4, 4), 0.6)))
+
+
+def hardened(values):
+    return -np.log(0.6 * np.exp(-1.4 * values) + 0.4 * np.exp(-0.4 * values))
+
+
+@pytest.mark.parametrize(("spec", "more"), [(CONE, {}), (CONE, {"refine": {"iterations": 3}}), (parallel(), {})])
+def test_metal_loses_its_streaks_and_stays(spec, more):
+    pairs = zip(shots(spec, ANGLES, BODY), shots(spec, ANGLES, STEEL), strict=True)
+    frames = [("view", body + hardened(steel), fields) for (_, body, fields), (_, steel, _) in pairs]
+    plain, reduced = run(spec, frames), run(spec | more | {"corrections": {"metal": True}}, frames)
+    whole = Phantom((*BODY.parts, *STEEL.parts))
+    errors = [each.error_hu(whole, None, 4, whole.density(each.grid) < 0.1) for each in (plain, reduced)]
+    assert errors[1] < 0.2 * errors[0]
+    is_steel = STEEL.interior(plain.grid, 1)
+    assert reduced.volume[is_steel] == pytest.approx(plain.volume[is_steel], rel=0.02)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_without_metal_nothing_changes(noise):
+    random = np.random.default_rng(1)
+    frames = [
+        (kind, pixels + random.normal(0, noise, pixels.shape), fields)
+        for kind, pixels, fields in shots(CONE, ANGLES, BODY)
+    ]
+    np.testing.assert_array_equal(run(CONE | {"corrections": {"metal": True}}, frames).volume, run(CONE, frames).volume)
+
+
+def with_hardening_found(phantom, harden):
+    reconstruction = Reconstruction(CONE | {"corrections": {"beam_hardening": True}})
+    for _, pixels, fields in shots(CONE, ANGLES, phantom):
+        reconstruction.add_view(harden(pixels), **fields)
+    return finished(reconstruction), reconstruction.spec.corrections.beam_hardening.coefficients
+
+
+@pytest.mark.parametrize("harden", [hardened, lambda values: values])
+def test_one_material_comes_out_flat_at_the_thin_beams_value(harden):
+    part = Phantom((WATER, Ellipsoid((15, 5, 0), (12, 9, 1e5), -0.02)))
+    result, coefficients = with_hardening_found(part, harden)
+    inside = gaussian_filter(result.volume, (0, 1, 1))[part.interior(result.grid, 4)]
+    assert (inside.mean(), result.warnings) == (pytest.approx(0.02, rel=0.05), {})
+    assert inside.std() < 0.005 * 0.02
+    assert np.polynomial.Polynomial(coefficients)(harden(np.array(1.5))) == pytest.approx(1.5, rel=0.05)
+
+
+def test_two_materials_are_named_and_left_alone():
+    result, coefficients = with_hardening_found(Phantom((WATER, Ellipsoid((25, 5, 0), (22, 30, 1e5), 0.012))), hardened)
+    assert (coefficients, "one material" in result.warnings["hardening_not_found"]) == ((0, 1), True)
