@@ -124,7 +124,9 @@ def _contrast_kept(volume: Image, grid: VolumeGeometry, bead: Ellipsoid) -> str:
 def _details() -> None:
     plan, kinds = _plan(256, 16, refine=True), [(width, hu) for hu in (20, 100, 500) for width in (3, 10)]
     beads = [
-        Ellipsoid((round(50 * np.cos(n)) + 0.5, round(50 * np.sin(n)) + 0.5, 0.5), (width / 2,) * 3, WATER_PER_MM * hu / 1000)
+        Ellipsoid(
+            (round(50 * np.cos(n)) + 0.5, round(50 * np.sin(n)) + 0.5, 0.5), (width / 2,) * 3, WATER_PER_MM * hu / 1000
+        )
         for n, (width, hu) in enumerate(kinds)
     ]
     phantom = Phantom((Ellipsoid((0, 0, 0), (85, 85, 1e5), WATER_PER_MM), *beads))

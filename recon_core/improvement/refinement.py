@@ -19,7 +19,8 @@ from recon_core.improvement.total_variation import TotalVariation
 from recon_core.projectors.layers import Layers, as_volume, blank
 
 _VIEWS_IN_A_ROUND, _MOST_STEPS, _SWEEPS = 120, 6, 4
-_PER_NOISE, _PER_BULK, _PER_SPARSENESS, _AT_FIRST = 0.55, 0.001, 0.002, 0.015
+_PER_LITTLE_NOISE, _PER_MUCH_NOISE, _MUCH_NOISE = 0.25, 0.56, 0.012
+_PER_BULK, _PER_SPARSENESS, _AT_FIRST = 0.001, 0.002, 0.015
 """The penalty's weight, over the gradient's noise or over the object's bulk value."""
 _KNEE = 0.03  # of that weight; smaller steps are smoothed as by a quadratic penalty
 
@@ -34,7 +35,10 @@ def refine(
     smoothing.apply(start, ahead.flat)
     steps = min(math.ceil(_VIEWS_IN_A_ROUND / misfit.directions), _MOST_STEPS)
     floor = scene.bulk_per_mm * (_PER_BULK + _PER_SPARSENESS * misfit.sparseness**2)
-    weight = wanted.strength * math.hypot(_PER_NOISE * misfit.noise_per_mm, floor)
+    # A quiet scan keeps some of its noise, and with it the faint details that it shows.
+    noisiness = misfit.noise_per_mm / (misfit.noise_per_mm + _MUCH_NOISE * scene.bulk_per_mm or 1)
+    per_noise = _PER_LITTLE_NOISE + (_PER_MUCH_NOISE - _PER_LITTLE_NOISE) * noisiness
+    weight = wanted.strength * math.hypot(per_noise * misfit.noise_per_mm, floor)
     # Streaks are far above the noise, so the penalty starts high enough for them and falls.
     extra = wanted.strength * _AT_FIRST * scene.bulk_per_mm * misfit.sparseness**2
     curvature, pace, count = _Curvature(support), 1.0, wanted.iterations * steps

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 from recon_core.algorithms.base import Algorithm, StepOutput
 from recon_core.algorithms.registry import algorithm_for
 from recon_core.archive import Archive
+from recon_core.contract.corrections import RowExtension
 from recon_core.contract.geometry import VolumeGeometry
 from recon_core.contract.notices import Warnings
 from recon_core.intake import Intake
@@ -14,7 +15,6 @@ from recon_core.plan import Pass, Plan
 from recon_core.preprocess.chain import Chain
 from recon_core.trajectory.travel import Travel
 from recon_core.view import View
-from recon_core.contract.corrections import RowExtension
 
 T = TypeVar("T")
 Steps: TypeAlias = Generator[None, None, T]
@@ -44,7 +44,9 @@ class StoredScan:
     def reaching(self, radius_mm: float) -> Self:
         """With rows that go on past the detector, for a first guess at an object that does."""
         plan, spec = self.plan, self.plan.spec
-        corrections = spec.corrections.model_copy(update={"row_extension": spec.corrections.row_extension or RowExtension()})
+        corrections = spec.corrections.model_copy(
+            update={"row_extension": spec.corrections.row_extension or RowExtension()}
+        )
         spec = spec.model_copy(update={"corrections": corrections})
         cone = Chain(spec, Warnings(), both_edges=not plan.uses_long_side).cone
         radius_mm = min(radius_mm, cone.reach_mm(cone.long_edge_mm if plan.uses_long_side else cone.short_edge_mm))

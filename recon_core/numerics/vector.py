@@ -104,10 +104,23 @@ def _transpose_square(
         indices = (builder.add(first, builder.mul(step, step.type(n))) for n in range(LANES))
         return [_address(context, builder, (kinds[0], types.intp), array, index) for index in indices]
 
-    rows, half = [builder.load(each, align=4, typ=_FLOATS) for each in addresses(kinds, source, at, stride)], LANES // 2
-    zips = [_INTS([first + lane // 2 + LANES * (lane % 2) for lane in range(LANES)]) for first in (0, half)]
-    for _ in range(LANES.bit_length() - 1):
-        rows = [builder.shuffle_vector(rows[n], rows[n + half], each) for n in range(half) for each in zips]
+    def zipped(rows: list[Any], span: int, unit: int) -> list[Any]:
+        """Transposes `unit` lanes at a time within each `span` of lanes."""
+        half = len(rows) // 2
+        sources = [
+            lane // span * span + lane % span // unit // 2 * unit + lane % unit + LANES * (lane // unit % 2)
+            for lane in range(LANES)
+        ]
+        zips = [_INTS([first + each for each in sources]) for first in (0, span // 2)]
+        for _ in range(len(rows).bit_length() - 1):
+            rows = [builder.shuffle_vector(rows[n], rows[n + half], each) for n in range(half) for each in zips]
+        return rows
+
+    # Shuffles within 128 bits are the cheap ones.
+    rows = [builder.load(each, align=4, typ=_FLOATS) for each in addresses(kinds, source, at, stride)]
+    quads = [zipped(rows[first : first + 4], 4, 1) for first in range(0, LANES, 4)]
+    blocks = [zipped([quad[n] for quad in quads], LANES, 4) for n in range(4)]
+    rows = [blocks[n % 4][n // 4] for n in range(LANES)]
     for row, address in zip(rows, addresses(kinds[3:], target, to, to_stride), strict=True):
         builder.store(row, address, align=4)
     return context.get_dummy_value()

@@ -72,7 +72,7 @@ class Layers:
 
     def _project(self, detectors: Sequence[VirtualDetector]) -> list[Image]:
         (stack, maps, columns), out = self._arguments(detectors), _blank_images(detectors)
-        strips = out.shape[2] // LANES
+        strips = out.shape[2] // kernels.STRIP
         size = -(-len(out) // -(-thread_count() // strips))
         parts = [slice(first, first + size) for first in range(0, len(out), size)]
         parallel_map(
@@ -119,7 +119,7 @@ def _groups(detectors: Sequence[VirtualDetector]) -> Iterator[slice]:
 
 def _blank_images(detectors: Sequence[VirtualDetector]) -> Image:
     columns, rows = (max(each.shape[axis] for each in detectors) for axis in range(2))
-    return np.zeros((len(detectors), columns, rows + -rows % LANES), np.float32)
+    return np.zeros((len(detectors), columns, rows + -rows % kernels.STRIP), np.float32)
 
 
 def _spans(support: NDArray[np.bool_]) -> Ints:

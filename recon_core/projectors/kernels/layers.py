@@ -14,6 +14,8 @@ from recon_core.numerics.compiler import inlined, kernel
 from recon_core.numerics.vector import LANES, load, splat, store, transpose
 
 _f32 = np.float32
+STRIP = 2 * LANES
+"""Rows that are made together."""
 
 
 class Stack(NamedTuple):
@@ -51,87 +53,96 @@ def _mix(
 
 @inlined
 def _locate(first: float, step: float, edges: int, count: int, index: Ints, share: Image) -> None:
-    for n in range(edges):
-        position = min(max(first + np.int32(n) * step, 0.0), float(count))
-        whole = np.int32(min(position, count - 0.5))
-        index[np.uint64(n)], share[np.uint64(n)] = whole * LANES, position - whole
+    start, stride, end, last = _f32(first), _f32(step), _f32(count), _f32(count - 0.5)
+    for n in range(np.uint64(edges)):
+        position = start + _f32(np.int32(n)) * stride
+        position = position if position > 0 else _f32(0)
+        whole = np.int32(position if position < last else last)
+        index[n], share[n] = whole, (position if position < end else end) - _f32(whole)
 
 
 @inlined
 def _sum_up_to(sums: Image, at: int, index: Ints, share: Image, n: int) -> Any:
-    at += index[np.uint64(n)]
-    below = load(sums, at)
-    return below + splat(share[np.uint64(n)]) * (load(sums, at + LANES) - below)
+    at += STRIP * index[np.uint64(n)]
+    low, high, part = load(sums, at), load(sums, at + LANES), splat(share[np.uint64(n)])
+    return low + part * (load(sums, at + STRIP) - low), high + part * (load(sums, at + STRIP + LANES) - high)
+
+
+@inlined
+def _add_up(source: Image, at: int, stride: int, count: int, sums: Image, to: int) -> None:
+    """Running sums of strips, after a first one that is left at 0."""
+    low, high = splat(_f32(0)), splat(_f32(0))
+    for n in range(count):
+        low, high = low + load(source, at + n * stride), high + load(source, at + n * stride + LANES)
+        store(sums, to + (n + 1) * STRIP, low)
+        store(sums, to + (n + 1) * STRIP + LANES, high)
 
 
 @kernel
 def project(stack: Stack, maps: Floats, columns: Ints, strip: int, out: Image) -> None:
-    """Sets one vector's worth of rows. maps[view, layer] is (z, z step, p, p step) of the pixels' edges, in voxels."""
+    """Sets one strip of rows. maps[view, layer] is (z, z step, p, p step) of the pixels' edges, in voxels."""
     views, most, rows = out.shape
-    sums, flat = np.zeros(views * most * LANES, _f32), out.reshape(-1)
-    mixed, turned = np.empty(LANES * stack.width, _f32), np.zeros((stack.width + 1) * LANES, _f32)
+    sums, flat = np.zeros(views * most * STRIP, _f32), out.reshape(-1)
+    mixed, turned = np.empty(STRIP * stack.width, _f32), np.zeros((stack.width + 1) * STRIP, _f32)
     index, share, values = np.empty(most + 1, np.int32), np.empty(most + 1, _f32), stack.values
     for layer in range(len(stack.spans)):
         first, length = stack.spans[layer, 0], stack.spans[layer, 1] - stack.spans[layer, 0]
         at = layer * stack.slices * stack.width + first
         for view in range(views if length else 0):
             z_step, p, p_step = maps[view, layer, 1], maps[view, layer, 2] - first, maps[view, layer, 3]
-            z = maps[view, layer, 0] + strip * LANES * z_step
+            z = maps[view, layer, 0] + strip * STRIP * z_step
             start, stop = max(math.floor(-p / p_step), 0), min(math.ceil((length - p) / p_step), columns[view])
-            if z >= stack.slices or z + LANES * z_step <= 0 or start >= stop:
+            if z >= stack.slices or z + STRIP * z_step <= 0 or start >= stop:
                 continue
             gain, shape = stack.thickness_mm / (z_step * p_step), (stack.width, length, length < 0)
-            for row in range(LANES):
+            for row in range(STRIP):
                 _mix(
                     values, at, stack.slices, z + row * z_step, z + (row + 1) * z_step, gain, mixed, row * length, shape
                 )
-            transpose(mixed, 0, length, LANES, length, turned, LANES, LANES)
-            total = splat(_f32(0))
-            for n in range(LANES, (length + 1) * LANES, LANES):
-                total = total + load(turned, n)
-                store(turned, n, total)
+            transpose(mixed, 0, length, STRIP, length, turned, STRIP, STRIP)
+            _add_up(turned, STRIP, STRIP, length, turned, 0)
             _locate(p + start * p_step, p_step, stop - start + 1, length, index, share)
-            before, to = _sum_up_to(turned, 0, index, share, 0), (view * most + start) * LANES
+            before, to = _sum_up_to(turned, 0, index, share, 0), (view * most + start) * STRIP
             for n in range(stop - start):
                 after = _sum_up_to(turned, 0, index, share, n + 1)
-                store(sums, to + n * LANES, load(sums, to + n * LANES) + (after - before))
-                before = after
+                store(sums, to, load(sums, to) + (after[0] - before[0]))
+                store(sums, to + LANES, load(sums, to + LANES) + (after[1] - before[1]))
+                before, to = after, to + STRIP
     for n in range(views * most):
-        store(flat, n * rows + strip * LANES, load(sums, n * LANES))
+        store(flat, n * rows + strip * STRIP, load(sums, n * STRIP))
+        store(flat, n * rows + strip * STRIP + LANES, load(sums, n * STRIP + LANES))
 
 
 @kernel
 def add_adjoint(stack: Stack, maps: Floats, columns: Ints, first_layer: int, stop_layer: int, images: Image) -> None:
     views, most, rows = images.shape
-    sums, flat = np.zeros(views * (most + 1) * LANES, _f32), images.reshape(-1)
-    mixed, turned = np.empty(LANES * stack.width, _f32), np.empty(stack.width * LANES, _f32)
+    sums, flat = np.zeros(views * (most + 1) * STRIP, _f32), images.reshape(-1)
+    mixed, turned = np.empty(STRIP * stack.width, _f32), np.empty(stack.width * STRIP, _f32)
     index, share, values = np.empty(stack.width + 1, np.int32), np.empty(stack.width + 1, _f32), stack.values
-    for strip in range(rows // LANES):
+    for strip in range(rows // STRIP):
         for view in range(views):
-            total = splat(_f32(0))
-            for n in range(columns[view]):
-                total = total + load(flat, (view * most + n) * rows + strip * LANES)
-                store(sums, (view * (most + 1) + n + 1) * LANES, total)
+            _add_up(flat, view * most * rows + strip * STRIP, rows, columns[view], sums, view * (most + 1) * STRIP)
         for layer in range(first_layer, stop_layer):
             first, length = stack.spans[layer, 0], stack.spans[layer, 1] - stack.spans[layer, 0]
             to, shape = layer * stack.slices * stack.width + first, (length, length, length > 0)
             for view in range(views if length else 0):
                 z_step, p, p_step = maps[view, layer, 1], maps[view, layer, 2] - first, maps[view, layer, 3]
-                z = maps[view, layer, 0] + strip * LANES * z_step
-                start, stop = max(math.floor(z), 0), min(math.ceil(z + LANES * z_step), stack.slices)
+                z = maps[view, layer, 0] + strip * STRIP * z_step
+                start, stop = max(math.floor(z), 0), min(math.ceil(z + STRIP * z_step), stack.slices)
                 if start >= stop:
                     continue
                 _locate(-p / p_step, 1 / p_step, length + 1, columns[view], index, share)
-                at, per_slice = view * (most + 1) * LANES, 1 / z_step
+                at, per_slice = view * (most + 1) * STRIP, 1 / z_step
                 before = _sum_up_to(sums, at, index, share, 0)
                 for n in range(length):
                     after = _sum_up_to(sums, at, index, share, n + 1)
-                    store(turned, n * LANES, after - before)
+                    store(turned, n * STRIP, after[0] - before[0])
+                    store(turned, n * STRIP + LANES, after[1] - before[1])
                     before = after
-                transpose(turned, 0, LANES, length, LANES, mixed, 0, length)
+                transpose(turned, 0, STRIP, length, STRIP, mixed, 0, length)
                 for n in range(start, stop):
                     low = (n - z) * per_slice
-                    _mix(mixed, 0, LANES, low, low + per_slice, stack.thickness_mm, values, to + n * stack.width, shape)
+                    _mix(mixed, 0, STRIP, low, low + per_slice, stack.thickness_mm, values, to + n * stack.width, shape)
 
 
 @kernel

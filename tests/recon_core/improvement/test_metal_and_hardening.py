@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation, gaussian_filter
 
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_core import Reconstruction
 from tests.support.placed import parallel, shots
 from tests.support.scans import finished, make_spec
 from tests.support.untidy import run
-from scipy.ndimage import gaussian_filter
 
 CONE = make_spec({"columns": 160, "rows": 16, "pixel_u_mm": 1.4, "pixel_v_mm": 1.4}, size=(120, 120, 3), voxel=1.0)
 ANGLES = np.arange(0, 360, 2.0)
@@ -26,8 +26,8 @@ def test_metal_loses_its_streaks_and_stays(spec, more):
     pairs = zip(shots(spec, ANGLES, BODY), shots(spec, ANGLES, STEEL), strict=True)
     frames = [("view", body + hardened(steel), fields) for (_, body, fields), (_, steel, _) in pairs]
     plain, reduced = run(spec, frames), run(spec | more | {"corrections": {"metal": True}}, frames)
-    whole = Phantom((*BODY.parts, *STEEL.parts))
-    errors = [each.error_hu(whole, None, 4, whole.density(each.grid) < 0.1) for each in (plain, reduced)]
+    is_apart = ~binary_dilation(STEEL.density(plain.grid) > 0, iterations=5)
+    errors = [each.error_hu(BODY, None, 4, is_apart) for each in (plain, reduced)]
     assert errors[1] < 0.2 * errors[0]
     is_steel = STEEL.interior(plain.grid, 1)
     assert reduced.volume[is_steel] == pytest.approx(plain.volume[is_steel], rel=0.02)

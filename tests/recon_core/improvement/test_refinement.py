@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter
 
 from recon_client.simulator.phantoms import Ellipsoid, Phantom, board
 from recon_core.contract.errors import InputError
@@ -10,7 +11,6 @@ from recon_core.planning.planner import make_plan
 from tests.support.placed import BODY, parallel, shots, with_scanner
 from tests.support.scans import make_spec
 from tests.support.untidy import run
-from scipy.ndimage import uniform_filter
 
 DETECTOR = {"columns": 112, "rows": 24, "pixel_u_mm": 2, "pixel_v_mm": 2}
 CONE = make_spec(DETECTOR, size=(84, 80, 5), voxel=1.5)
@@ -75,7 +75,9 @@ def test_it_does_a_good_scan_no_harm():
 def test_an_object_past_the_volume_leaves_no_rim(volume):
     plain, refined = both(merged(CONE, {"volume": volume}), DENSE[::2], ROD, 1e7)
     inside = ROD.interior(refined.grid, 4) & (plain.volume != 0)
-    errors_hu = 50_000 * np.abs(uniform_filter((refined.volume - ROD.density(refined.grid)) * inside, (1, 3, 3)))[inside]
+    errors_hu = (
+        50_000 * np.abs(uniform_filter((refined.volume - ROD.density(refined.grid)) * inside, (1, 3, 3)))[inside]
+    )
     assert (errors_hu.mean() < 3, errors_hu.max() < 12) == (True, True), (errors_hu.mean(), errors_hu.max())
 
 
@@ -86,11 +88,11 @@ def test_an_object_past_the_detector_leaves_no_rim():
     assert rims[1] < 0.15 * rims[0]
 
 
-def test_it_serves_laminography():
+def test_in_laminography_the_other_layers_balls_fade():
     spec = make_spec({"columns": 96, "rows": 72, "pixel_u_mm": 2, "pixel_v_mm": 2}, size=(64, 64, 20), voxel=1.5)
-    plain, refined = both(with_scanner(spec, tilt_deg=30), DENSE[::3], plate := board(44))
-    errors = [np.linalg.norm(each.volume - plate.density(each.grid)) for each in (plain, refined)]
-    assert errors[1] < 0.8 * errors[0]
+    results = both(with_scanner(spec, tilt_deg=30), DENSE[::3], board(44))
+    own, other = ([each.volume[10, 31:33, x].max() for each in results] for x in (slice(30, 34), slice(37, 42)))
+    assert (own[1] > 0.7 * own[0], other[1] < 0.5 * other[0]) == (True, True), (own, other)
 
 
 def test_what_attenuates_less_than_the_flats_stays_negative():
