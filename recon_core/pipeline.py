@@ -192,7 +192,9 @@ class Pipeline:
     def improve(self) -> bool:
         """After a `finish` that gave no pass: a short step of what follows. Returns whether there is more to do."""
         if self._awaits_rounds:
-            self._improvement = self._improvement or Improvement(self._stored(), self._angles_rad, self._algorithm)
+            self._improvement = self._improvement or Improvement(
+                self._stored(), self._angles_rad, self._algorithm, self._warn
+            )
             self._improvement.step()
             self._awaits_rounds = not self._improvement.is_done
         return self._awaits_rounds

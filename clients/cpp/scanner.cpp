@@ -21,6 +21,7 @@ using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 using nlohmann::json;
 
+constexpr double pi = 3.14159265358979323846;
 constexpr int scan_views = 180, columns = 96, rows = 96;
 constexpr double source_axis_mm = 500, source_detector_mm = 1000, pixel_mm = 2, air_counts = 60000;
 constexpr std::size_t max_unacked_frames = 64;
@@ -35,7 +36,7 @@ Exposure read_detector(int index, double views_per_s) {
     constexpr double ball_x_mm = 15, ball_y_mm = -10, ball_z_mm = 8, ball_radius_mm = 14, ball_per_mm = 0.02;
     std::this_thread::sleep_for(std::chrono::duration<double>(1 / views_per_s));
     Exposure exposure{360.0 * index / scan_views, {}};
-    const double cosine = std::cos(exposure.angle_deg * M_PI / 180), sine = std::sin(exposure.angle_deg * M_PI / 180);
+    const double cosine = std::cos(exposure.angle_deg * pi / 180), sine = std::sin(exposure.angle_deg * pi / 180);
     // The ball as the source sees it: along the central ray, and along the detector's u. Its v is z.
     const double depth_mm = source_axis_mm - ball_x_mm * cosine - ball_y_mm * sine;
     const double side_mm = ball_y_mm * cosine - ball_x_mm * sine;

@@ -58,6 +58,10 @@ def conclude(result: object, warnings: Collection[ScanWarning], session_id: str 
         raise typer.Exit(_INVALID_VOLUME)
 
 
+def conclude_session(status: Mapping[str, Any]) -> None:
+    conclude(status["id"], warnings_of(status), status["id"])
+
+
 def log_to_stderr(level: int) -> None:
     logging.basicConfig(stream=sys.stderr, level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("recon_service").setLevel(level)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from importlib.util import find_spec
 
 from recon_cli import console
-from recon_cli.source_archive import SourceArchive
 from recon_client.source import Shot, Source, TableReading
 from recon_core.contract.errors import InputError
 from recon_core.contract.messages import FrameRules
@@ -20,6 +19,7 @@ def with_true_direction(source: Source) -> Source:
     """The light client cannot tell, and leaves it to the service's own check."""
     if not (source.doubts_direction and find_spec("recon_core.calibration")):
         return source
+    from recon_cli.source_archive import SourceArchive
     from recon_core.calibration.center_of_rotation import find_axis
 
     spec = validated(SessionSpec, source.spec, "invalid_spec")

@@ -1,6 +1,6 @@
 """Reconstructs a source in this process, and saves the volume."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,6 +14,7 @@ from recon_cli.saving import new_path
 from recon_cli.source_archive import SourceArchive
 from recon_client.source import Source
 from recon_core.contract.errors import InputError
+from recon_core.contract.exports import FORMAT_BY_SUFFIX, dicom_fields
 from recon_core.contract.geometry import Reader
 from recon_core.contract.messages import FrameRules
 from recon_core.contract.notices import ScanWarning, Warnings
@@ -23,7 +24,7 @@ from recon_core.plan import Pass
 from recon_core.planning.planner import make_plan
 from recon_service.sessions.limits import check_disk, check_memory, disk_bytes
 from recon_service.settings import load_settings
-from recon_service.volume.exports.formats import FORMAT_BY_SUFFIX, check_available, write
+from recon_service.volume.exports.formats import check_available, write
 from recon_service.volume.exports.source import Exported
 from recon_service.volume.layout import SLAB, Layout
 from recon_service.volume.store import VolumeStore
@@ -107,11 +108,14 @@ class _Run:
         self._archive.close()
 
 
-def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> list[ScanWarning]:
+def reconstruct_to(
+    source: Source, out: Path, water_per_mm: float | None, named: Sequence[str] = ()
+) -> list[ScanWarning]:
     format, is_zarr, warnings = FORMAT_BY_SUFFIX.get(out.suffix.lower()), out.suffix.lower() == ".zarr", Warnings()
+    fields = dicom_fields(named, format)
     with new_path(out, [".zarr", ".npy", *FORMAT_BY_SUFFIX]) as draft:
         if format:
-            check_available(format)
+            check_available(format, fields)
         elif water_per_mm:
             raise InputError("invalid_request", "--water applies to NIfTI, TIFF and DICOM; Zarr and npy are in 1/mm")
         with (
@@ -138,7 +142,7 @@ def reconstruct_to(source: Source, out: Path, water_per_mm: float | None) -> lis
         water_per_mm = water_per_mm or (plan.spec.water_per_mm if format else None)
         if plan.is_continuous:
             console.say("this holds the last time step; a .zarr holds them all")
-        _save(Exported(grid, read, plan.spec.name, datetime.now(UTC), water_per_mm).rising, draft)
+        _save(Exported(grid, read, plan.spec.name, datetime.now(UTC), water_per_mm, fields=fields).rising, draft)
     return list(warnings.values())
 
 

@@ -1,25 +1,27 @@
 """The commands and their options. Each imports what it needs when it runs, so that `--help` is quick."""
 
 import gc
+import io
 import json
 import logging
-import os
-import ssl
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
-from recon_cli import console, sessions, stored
+from recon_cli import bridge, console, sessions, stored
+from recon_cli.connecting import service_at
 from recon_cli.direction import with_true_direction
 from recon_cli.options import (
     LOCAL,
     PRESET_LIST,
     AngleFile,
     AsJson,
+    DicomFields,
     Folder,
     Frames,
     GeometryFile,
@@ -33,18 +35,20 @@ from recon_cli.options import (
     Water,
 )
 from recon_cli.streaming import stream
-from recon_client.rest import Rest
+from recon_client.bridges.pacs import Pacs
 from recon_client.simulator.presets import preset_named
 from recon_client.simulator.scanner import phantom_at, phantom_of, simulated
 from recon_core.contract.errors import ReconError
 
 _QUICK_S = 30
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.add_typer(bridge.app, name="bridge")
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"liverecon {version('liverecon')}")
+        name = "liverecon" if find_spec("recon_service") else "liverecon-client"
+        print(f"{name} {version(name)}")
         raise typer.Exit
 
 
@@ -67,6 +71,7 @@ def serve(
     slabs: Annotated[int | None, Option(help="Ray actors to a volume.  [default: 1]")] = None,
     tls_cert: Annotated[Path | None, Option(help="A PEM certificate, to serve HTTPS.")] = None,
     tls_key: Annotated[Path | None, Option(help="Its private key.")] = None,
+    root_path: Annotated[str | None, Option(help="The path under which a reverse proxy serves it.")] = None,
     allow_no_token: Annotated[bool, Option("--allow-no-token", help="Listen beyond loopback without a token.")] = False,
 ) -> None:
     """Run the service. Each option is also a LIVERECON_* variable, as are the tokens and the limits."""
@@ -77,7 +82,7 @@ def serve(
     console.log_to_stderr(logging.INFO)
     logging.getLogger("recon_service").info("starting; the first start compiles the kernels, for about a minute")
     options: dict[str, object] = {"host": host, "port": port, "data": data, "tls_cert": tls_cert, "tls_key": tls_key}
-    options |= {"engine": engine, "ray_address": ray_address, "slabs": slabs}
+    options |= {"engine": engine, "ray_address": ray_address, "slabs": slabs, "root_path": root_path}
     server = Server(load_settings(**options, allow_no_token=allow_no_token or None))
     gc.freeze()
     gc.enable()
@@ -109,7 +114,7 @@ def simulate(
     """Stream a simulated scan to a service, and print the session's id."""
     chosen = preset_named(preset)
     source = simulated(chosen, phantom_of(chosen, phantom), name=f"simulated: {preset}", photons=photons)
-    _conclude(stream(source, _service_at(url), rate).status)
+    console.conclude_session(stream(source, service_at(url), rate).status)
 
 
 @app.command()
@@ -133,7 +138,7 @@ def push(
 
     files = ScanFiles(folder, spec, geometry, angles, darks, flats)
     source = watching(files, console.say, idle) if watch else with_true_direction(from_files(files, console.say))
-    _conclude(stream(source, _service_at(url), rate, spool=spool).status)
+    console.conclude_session(stream(source, service_at(url), rate, spool=spool).status)
 
 
 @app.command()
@@ -146,6 +151,7 @@ def reconstruct(
     darks: Frames = None,
     flats: Frames = None,
     water: Water = None,
+    field: DicomFields = None,
 ) -> None:
     """Reconstruct projection files with no service."""
     from recon_cli.local import reconstruct_to
@@ -153,7 +159,7 @@ def reconstruct(
     from recon_client.readers.folder import from_files
 
     source = from_files(ScanFiles(folder, spec, geometry, angles, darks, flats), console.say)
-    console.conclude(out, reconstruct_to(with_true_direction(source), out, water))
+    console.conclude(out, reconstruct_to(with_true_direction(source), out, water, field or ()))
 
 
 @app.command()
@@ -182,8 +188,8 @@ def redo(
     find_offset: Annotated[bool, Option("--find-offset", help="Use what estimate-offset finds.")] = False,
 ) -> None:
     """Reconstruct a session's stored views again, and print the new session's id."""
-    rest, changes = _service_at(url), stored.patch_from(patch, settings or [])
-    _conclude(
+    rest, changes = service_at(url), stored.patch_from(patch, settings or [])
+    console.conclude_session(
         stored.redo(rest, session, stored.with_estimated_offset(rest, session, changes) if find_offset else changes)
     )
 
@@ -191,22 +197,29 @@ def redo(
 @app.command()
 def estimate_offset(session: SessionId, url: Url = LOCAL) -> None:
     """Estimate offset_u_mm from a session's stored views, and print it."""
-    print(stored.estimate_offset(_service_at(url), session)["offset_u_mm"])
+    print(stored.estimate_offset(service_at(url), session)["offset_u_mm"])
 
 
 @app.command()
 def export(
     session: SessionId,
-    out: Annotated[Path, Option(help="A new .nii, .tif, or .zip of DICOM.")],
+    out: Annotated[Path | None, Option(help="A new .nii, .tif, or .zip of DICOM.")] = None,
+    to: Annotated[str | None, Option(help="In place of --out, a PACS: dicom://AE@HOST:PORT.")] = None,
+    own_title: Annotated[str, Option(help="Our AE title, toward the PACS.")] = "LIVERECON",
+    field: DicomFields = None,
     url: Url = LOCAL,
     water: Water = None,
     slices: Annotated[str | None, Option(help="FIRST:STOP, of final slices; the scan may still run.")] = None,
     step: Annotated[int | None, Option(min=0, help="A time step of a continuous scan.")] = None,
 ) -> None:
-    """Download a complete volume, or a part that is final."""
-    rest = _service_at(url)
-    stored.download(rest, session, out, water, {"slices": slices, "step": step})
-    console.conclude(out, console.warnings_of(rest.status(session)), session)
+    """Download a complete volume, or a part that is final, or send it to a PACS."""
+    rest, part = service_at(url), {"slices": slices, "step": step, "field": field}
+    if out and not to:
+        stored.download(rest, session, out, water, part)
+    elif out or not to:
+        raise typer.BadParameter("give either --out or --to")
+    result = stored.send_to_pacs(rest, session, Pacs.at(to, own_title), water, part) if to else out
+    console.conclude(result, console.warnings_of(rest.status(session)), session)
 
 
 @app.command("list")
@@ -217,28 +230,28 @@ def list_sessions(
     as_json: AsJson = False,
 ) -> None:
     """List the sessions, newest first."""
-    statuses = list(sessions.listed(_service_at(url, _QUICK_S), {"name": name, "state": state}))
+    statuses = list(sessions.listed(service_at(url, _QUICK_S), {"name": name, "state": state}))
     print(json.dumps(statuses, indent=1)) if as_json else sessions.print_table(statuses)
 
 
 @app.command()
 def status(session: SessionId, url: Url = LOCAL, as_json: AsJson = False) -> None:
     """Show a session's state, counts and warnings."""
-    found = _service_at(url, _QUICK_S).status(session)
+    found = service_at(url, _QUICK_S).status(session)
     print(json.dumps(found, indent=1)) if as_json else sessions.print_status(found)
 
 
 @app.command()
 def end(session: SessionId, url: Url = LOCAL) -> None:
     """End a scan whose scanner is gone. Its volume is then finished from the views that came."""
-    rest = _service_at(url, _QUICK_S)
+    rest = service_at(url, _QUICK_S)
     sessions.print_status(rest.json("POST", f"{rest.session_url(session)}/end"))
 
 
 @app.command()
 def delete(session: SessionId, url: Url = LOCAL) -> None:
     """Delete a session, with its views and its volume, for good."""
-    rest = _service_at(url)
+    rest = service_at(url)
     with rest.answer("DELETE", rest.session_url(session)):
         console.say(f"deleted {session}")
 
@@ -252,19 +265,11 @@ def warm_up() -> None:
     warmup.warm_up()
 
 
-def _conclude(status: dict[str, Any]) -> None:
-    console.conclude(status["id"], console.warnings_of(status), status["id"])
-
-
-def _service_at(url: str, timeout_s: float = 600) -> Rest:
-    """The token comes from the environment alone, where other users cannot list it."""
-    tls = ssl.create_default_context(cafile=os.environ.get("LIVERECON_CA_FILE")) if url.startswith("https") else None
-    return Rest(url, os.environ.get("LIVERECON_TOKEN") or os.environ.get("LIVERECON_READ_TOKEN"), tls, timeout_s)
-
-
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a code page may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="liverecon")
+        app(prog_name="liverecon", windows_expand_args=False)  # the readers expand patterns themselves
     except ReconError as error:
         console.say(f"error ({error.code}): {error}")
         sys.exit(1)

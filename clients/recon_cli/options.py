@@ -29,3 +29,4 @@ Water = Annotated[
     float | None, Option(min=1e-9, max=1e9, help="Water's attenuation in 1/mm, to get HU. DICOM takes 0.02 by default.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print the service's own JSON.")]
+DicomFields = Annotated[list[str] | None, Option(help="For DICOM: KEYWORD=VALUE, such as PatientID=17; repeatable.")]

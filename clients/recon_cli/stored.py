@@ -5,17 +5,19 @@ import time
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from recon_cli import console
 from recon_cli.saving import new_path
+from recon_client.bridges.pacs import Pacs
 from recon_client.errors import RefusedError
 from recon_client.readers.text import read_json_object
 from recon_client.rest import Rest
 from recon_core.contract.errors import InputError
+from recon_core.contract.exports import FORMAT_BY_SUFFIX
 from recon_core.contract.patching import merged
 from recon_core.contract.validation import quoted
-from recon_service.volume.exports.formats import FORMAT_BY_SUFFIX
 
 
 def patch_from(file: Path | None, settings: list[str]) -> dict[str, Any]:
@@ -76,3 +78,11 @@ def download(
             draft.open("wb") as file,
         ):
             file.writelines(answer.iter_bytes())
+
+
+def send_to_pacs(
+    rest: Rest, session_id: str, pacs: Pacs, water_per_mm: float | None, part: Mapping[str, object]
+) -> str:
+    with TemporaryDirectory(prefix="liverecon-") as folder:
+        download(rest, session_id, series := Path(folder, "series.zip"), water_per_mm, part)
+        return pacs.store(series, console.say)

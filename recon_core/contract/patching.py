@@ -19,5 +19,5 @@ def patched_spec(spec: dict[str, Any], patch: Any) -> Any:
     """As `merged`, but a scan of another kind keeps none of the old kind's keys."""
     old, new = spec.get("scan", {}), patch.get("scan") if isinstance(patch, dict) else None
     if isinstance(new, dict) and "kind" in new and new["kind"] != old.get("kind", "circular"):
-        spec = spec | {"scan": {"views": old.get("views")}}
+        spec = spec | {"scan": {key: value for key, value in old.items() if key == "views"}}
     return merged(spec, patch)

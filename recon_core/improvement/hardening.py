@@ -23,7 +23,8 @@ from recon_core.plan import Pass
 from recon_core.view import View
 
 _WIDEST, _SLICES, _POWERS = 512, 4, 3
-_MOST_UNEVEN = 0.1  # of the material's value, as a deviation over it once it is corrected
+_MOST_LEFT = 0.33  # of the unevenness; a coating looks like cupping, but keeps its step
+_EVEN = 0.01
 
 
 def with_found_hardening(work: Pass, scan: StoredScan) -> Pass:
@@ -45,9 +46,11 @@ def _coefficients(scan: StoredScan) -> tuple[float, ...]:
         raise InputError("cannot_estimate", "the views show no object")
     powers = _volumes_of_powers(scan, _thin_grid(scan, sample), highest)
     for degree in (_POWERS, 2):
-        weights, unevenness = _fit(powers[:degree])
+        weights, before, after = _fit(powers[:degree])
+        if before < _EVEN and after > _MOST_LEFT * before:
+            return 0.0, 1.0
         if weights[0] > 0 and (Polynomial([0, *weights]).deriv()(np.linspace(0, 1, 50)) > 0.8 * weights[0]).all():
-            if unevenness > _MOST_UNEVEN:
+            if after > _MOST_LEFT * before:
                 break
             return 0.0, *(float(f"{each / weights[0] / highest**n:.4g}") for n, each in enumerate(weights))
     raise InputError("cannot_estimate", "the object does not look like one material")
@@ -82,8 +85,8 @@ def _volumes_of_powers(scan: StoredScan, grid: VolumeGeometry, highest: float) -
     return np.asarray(np.where(seen > 0, sums / np.maximum(seen, 1), np.nan))
 
 
-def _fit(powers: Floats) -> tuple[Floats, float]:
-    """The weights that make the object 1 and the air 0, away from edges, and the deviation that is left."""
+def _fit(powers: Floats) -> tuple[Floats, float, float]:
+    """The weights that make the object 1 and the air 0, away from edges, and its unevenness before and after."""
     is_seen = np.isfinite(powers[0])
     smooth = np.array([ndimage.gaussian_filter(np.nan_to_num(each), 1) for each in powers])
     image, weights = smooth[0], np.zeros(len(powers))
@@ -99,7 +102,9 @@ def _fit(powers: Floats) -> tuple[Floats, float]:
             misses = np.abs(basis @ weights - wanted)
             trust = 1 / np.hypot(1, misses / (3 * np.median(misses[wanted > 0]) + 1e-9))
         image = np.tensordot(weights, smooth, 1)
-    return weights, float(np.std(ndimage.uniform_filter(image, 3)[inside]))
+    counts = ndimage.gaussian_filter(1.0 * inside, 2)[inside]
+    before, after = (ndimage.gaussian_filter(each * inside, 2)[inside] / counts for each in (smooth[0], image))
+    return weights, float(before.std() / before.mean()), float(after.std() / after.mean())
 
 
 def _between_classes(values: Floats) -> float:

@@ -6,7 +6,7 @@ step along the gradient about a filtered backprojection of r, so that all freque
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -44,8 +44,18 @@ class _Measured:
 
 
 class Misfit:
-    def __init__(self, scan: StoredScan, angles_rad: Mapping[int, float], scene: Scene, sample: Sequence[View]) -> None:
-        self._scan, self._scene, self._noise = scan, scene, measured_noise(scene, sample)
+    def __init__(
+        self,
+        scan: StoredScan,
+        angles_rad: Mapping[int, float],
+        scene: Scene,
+        sample: Sequence[View],
+        fine: Sequence[View],
+    ) -> None:
+        """`sample` are some of its views, and `fine` some that were not averaged over a voxel."""
+        noise = measured_noise(scene, sample)
+        noise = replace(noise, deviation=min(noise.deviation, _most_deviation(scene, fine)))
+        self._scan, self._scene, self._noise = scan, scene, noise
         angles = np.array(list(angles_rad.values()))
         self._steps_rad = dict(zip(angles_rad, _angular_shares(angles).tolist(), strict=True))
         self.directions = _directions(angles, is_parallel=scan.plan.cone.parallel)
@@ -111,7 +121,7 @@ class Misfit:
 def _softened(values: Image, voxel_pixels: tuple[float, float]) -> Image:
     """The projection of voxels is blurred by their size. If the views were not, edges would overshoot to make up."""
     for lines, width in zip((values, values.T), voxel_pixels, strict=True):
-        flow = np.float32(width**2 / 12) * np.diff(lines, axis=0)
+        flow = np.float32(width**2 / 8) * np.diff(lines, axis=0)
         lines[:-1] += flow
         lines[1:] -= flow
     return values
@@ -137,6 +147,19 @@ def _directions(angles_rad: Floats, *, is_parallel: bool) -> int:
     gaps_rad = np.diff(np.sort(angles_rad % math.pi))
     distinct = 1 + int((gaps_rad > 0.1 * math.pi / len(angles_rad)).sum())
     return distinct if is_parallel else (distinct + len(angles_rad)) // 2
+
+
+def _most_deviation(scene: Scene, views: Sequence[View]) -> float:
+    """Between coarse voxels, an object's shape looks like noise. Between the detector's own pixels it does not."""
+    cone, changes = views[0].cone, []
+    for values in (np.abs(view.values[:: cone.rows // 32 + 1]) for view in views):
+        change = np.abs(values[:, :-4] - 2 * values[:, 2:-2] + values[:, 4:]) / math.sqrt(6)
+        changes.append(change[values[:, 2:-2] > 0.1 * values.max()])
+    pixels = (
+        scene.detail.across_mm / (cone.pixel_u_mm * cone.to_axis) * min(scene.detail.along_mm / cone.row_mm, cone.rows)
+    )
+    change = np.concatenate(changes)
+    return 1.4826 * float(np.median(change)) * min(2 / math.sqrt(pixels), 1.2) if change.size else math.inf
 
 
 def measured_noise(scene: Scene, views: Sequence[View]) -> Noise:

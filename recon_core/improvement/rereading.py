@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 from recon_core.algorithms.base import Algorithm, StepOutput
 from recon_core.algorithms.registry import algorithm_for
@@ -31,11 +31,11 @@ class StoredScan:
     edit: Edit = lambda views: views
     """After the corrections."""
 
-    def as_measured(self) -> Self:
-        """With no made-up columns, and averaged over a voxel's shadow."""
+    def as_measured(self, sampling: Literal["point", "mean"]) -> Self:
+        """With no made-up columns."""
         spec = self.plan.spec
         update: dict[str, Any] = {
-            "volume": spec.volume.model_copy(update={"sampling": "mean"}),
+            "volume": spec.volume.model_copy(update={"sampling": sampling}),
             "corrections": spec.corrections.model_copy(update={"row_extension": None}),
         }
         spec = spec.model_copy(update=update)

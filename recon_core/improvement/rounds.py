@@ -7,6 +7,7 @@ import numpy as np
 
 from recon_core.algorithms.base import Algorithm
 from recon_core.contract.geometry import Image, Region
+from recon_core.contract.notices import Warnings
 from recon_core.improvement import metal
 from recon_core.improvement.misfit import Misfit
 from recon_core.improvement.refinement import refine
@@ -15,14 +16,15 @@ from recon_core.improvement.scene import Scene, continued
 from recon_core.plan import METAL_ROUNDS
 from recon_core.projectors.layers import as_volume, blank
 
-_SAMPLE_VIEWS = 24
+_SAMPLE_VIEWS, _FEW_VIEWS = 24, 6
 
 
 class Improvement:
     """One thread calls `step`, and any may read."""
 
-    def __init__(self, scan: StoredScan, angles_rad: Mapping[int, float], analytic: Algorithm) -> None:
+    def __init__(self, scan: StoredScan, angles_rad: Mapping[int, float], analytic: Algorithm, warn: Warnings) -> None:
         self._scan, self._angles_rad, self._analytic = scan, angles_rad, analytic
+        self._warn = warn
         self.rounds, self.is_done = 0, False
         self.found: dict[str, float] = {}
         self._shown: tuple[Scene, Image] | None = None
@@ -50,7 +52,7 @@ class Improvement:
 
     def _run(self) -> Steps[None]:
         scan, spec, self._rounds_made = self._scan, self._scan.plan.spec, 0
-        measured = scan.as_measured()
+        measured = scan.as_measured("mean")
         sample = measured.sample(_SAMPLE_VIEWS)
         scene = Scene.of(measured.plan, sample, self._analytic)
         yield
@@ -67,17 +69,22 @@ class Improvement:
                 scan, measured = (replace(each, edit=self._metal.bridged) for each in (scan, measured))
             if is_cut_off:
                 continued((yield from scan.reaching(scene.radius_mm).reconstructed(scene.grid)), volume)
-            misfit = Misfit(measured, self._angles_rad, scene, sample)
+            misfit = Misfit(measured, self._angles_rad, scene, sample, measured.as_measured("point").sample(_FEW_VIEWS))
             del sample, volume
             yield from refine(scene, misfit, flat, spec.refine, lambda volume: self._show(scene, volume))
         self._metal = None
 
     def _reduce_metal(self, scene: Scene, volume: Image, threshold_per_mm: float | None) -> Steps[None]:
         """Leaves `volume` without the metal."""
-        threshold_per_mm = threshold_per_mm or float(f"{metal.threshold_per_mm(scene, volume):.3g}")
-        self.found = {"threshold_per_mm": threshold_per_mm} if threshold_per_mm else {}
         found = metal.Metal(scene, volume, threshold_per_mm)
-        if not found.is_there:
+        self.found = {"threshold_per_mm": found.threshold_per_mm}
+        if is_too_much := found.is_there and found.hides_too_much(self._scan.sample(_FEW_VIEWS)):
+            self._warn(
+                "metal_not_reduced",
+                f"What is above {found.threshold_per_mm:g}/mm hides most of the object, so too few rays are left to "
+                "replace those through it. It is not corrected.",
+            )
+        if is_too_much or not found.is_there:
             self.rounds = self._rounds_made = METAL_ROUNDS
             return
         self._metal = found

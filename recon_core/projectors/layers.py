@@ -125,4 +125,4 @@ def _blank_images(detectors: Sequence[VirtualDetector]) -> Image:
 def _spans(support: NDArray[np.bool_]) -> Ints:
     blocks = np.asarray(support.reshape(len(support), -1, LANES).any(axis=2))
     ends = np.stack([blocks.argmax(axis=1), blocks.shape[1] - blocks[:, ::-1].argmax(axis=1)], axis=1)
-    return np.asarray(LANES * ends * blocks.any(axis=1)[:, None], np.int32)
+    return np.asarray(LANES * ends * blocks.max(axis=1, keepdims=True), np.int32)

@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     FilePath,
+    IPvAnyNetwork,
     PositiveFloat,
     PositiveInt,
     SecretStr,
@@ -29,6 +30,10 @@ def _split(value: object) -> object:
         if isinstance(value, str)
         else value
     )
+
+
+def _as_prefix(value: object) -> object:
+    return f"/{value.strip('/')}".rstrip("/") if isinstance(value, str) else value
 
 
 _Names = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)]
@@ -67,6 +72,11 @@ class Settings(BaseSettings):
     tls_key: FilePath | None = None
     allowed_hosts: _Names = ()
     cors_origins: _Names = ()
+    root_path: Annotated[str, BeforeValidator(_as_prefix), Field(pattern=r"^(/[A-Za-z0-9_~-][A-Za-z0-9_.~-]*)*$")] = ""
+    trusted_proxies: Annotated[tuple[IPvAnyNetwork, ...], NoDecode, BeforeValidator(_split)] = Field(
+        "127.0.0.1,::1",
+        validate_default=True,
+    )
 
     max_frame_mb: PositiveInt = 256
     max_json_kb: PositiveInt = 256
@@ -86,6 +96,8 @@ class Settings(BaseSettings):
 
     @model_validator(mode="after")
     def _is_safe(self) -> Self:
+        if self.root_path.split("/")[1:2] in (["v1"], ["viewer"], ["docs"], ["healthz"], ["metrics"]):
+            raise ValueError(f"root_path cannot be {self.root_path}, where the service has routes of its own")
         tokens = [token.get_secret_value() for token in (self.token, self.read_token) if token]
         if any(len(token) < _SHORTEST_TOKEN or not all("!" <= each <= "~" for each in token) for token in tokens):
             raise ValueError(f"a token needs {_SHORTEST_TOKEN} or more ASCII characters, without spaces")

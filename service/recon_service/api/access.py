@@ -6,9 +6,10 @@ import ipaddress
 import socket
 from collections import Counter
 from contextlib import suppress
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from fastapi import APIRouter, Request, Response
+from fastapi.responses import RedirectResponse
 from pydantic import BaseModel
 from starlette.datastructures import MutableHeaders
 from starlette.requests import HTTPConnection
@@ -18,6 +19,7 @@ from recon_core.contract.validation import quoted
 from recon_service.api import links
 from recon_service.api.common import TheRegistry
 from recon_service.api.problems import problem
+from recon_service.api.proxy import as_sent
 from recon_service.settings import Settings
 
 Role: TypeAlias = Literal["full", "read"]
@@ -88,6 +90,8 @@ class Gate:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
+        direct_host, root = HTTPConnection(scope).headers.get("Host", ""), self._settings.root_path
+        scope = as_sent(scope, self._settings)
         if linked := links.target_of(scope["path"], self._settings):
             scope = {**scope, "path": linked}
         connection = HTTPConnection(scope)
@@ -101,36 +105,35 @@ class Gate:
             except RuntimeError as error:  # how uvloop says that a client left with more requests in the pipeline
                 raise (_ClientLeft if scope["type"] == "http" else RuntimeError)(*error.args) from None
 
-        app = self._refusal(connection, is_linked=bool(linked)) or self._app
+        app = self._refusal(connection, direct_host.lower(), is_linked=bool(linked)) or self._app
         self._open[scope["type"]] += 1
         try:
-            await app(scope, receive, send_with_headers)
+            await app({**scope, "root_path": root, "path": root + scope["path"]}, receive, send_with_headers)
         except* _ClientLeft:
             pass
         finally:
             self._open[scope["type"]] -= 1
 
-    def _refusal(self, connection: HTTPConnection, *, is_linked: bool) -> Response | None:
+    def _refusal(self, connection: HTTPConnection, direct_host: str, *, is_linked: bool) -> Response | None:
         scope, headers = connection.scope, connection.headers
         path, host, origin = scope["path"], headers.get("Host", "").lower(), headers.get("Origin", "").lower()
         only_reads = scope.get("method") in ("GET", "HEAD", "OPTIONS")
         is_public = only_reads and (path in ("/", "/healthz") or path.startswith("/viewer/"))
-        if not self._is_our_host(host):
-            return problem(
-                403, "host_not_allowed", f"the Host {quoted(host)} is not this service's; add it to allowed_hosts"
-            )
+        for name in (direct_host, host):
+            if not self._is_our_host(name):
+                text = f"the Host {quoted(name)} is not this service's; add it to allowed_hosts"
+                return problem(403, "host_not_allowed", text)
+        if path == self._settings.root_path:
+            return RedirectResponse(f"{path}/")
         if path.startswith(links.PREFIX) or (is_linked and not only_reads):
             return problem(403, "forbidden", "the link is wrong or has expired, or was used for more than reading")
-        is_foreign = (
-            origin.partition("://")[2] != host
-            if origin
-            else headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
-        )
-        if is_foreign and not is_public:
+        if self._is_foreign(origin, host, headers.get("Sec-Fetch-Site")) and not is_public:
             if not (only_reads and (is_linked or self._may_read(origin))):
-                return problem(
-                    403, "origin_not_allowed", "pages of other sites may only read, and only if cors_origins lists them"
+                text = (
+                    "pages of other sites may only read, and only if cors_origins lists them; a reverse proxy must "
+                    "send X-Forwarded-Host with the port, and be among trusted_proxies"
                 )
+                return problem(403, "origin_not_allowed", text)
             if scope["method"] == "OPTIONS":
                 return Response(status_code=204)
         role = "read" if is_public or is_linked else role_of(connection, self._settings)
@@ -142,6 +145,13 @@ class Gate:
         if self._open[scope["type"]] >= self._settings.max_connections and path != "/healthz":
             return problem(503, "too_many_connections", "max_connections is reached; try again", {"Retry-After": "1"})
         return None
+
+    def _is_foreign(self, origin: str, host: str, site: str | None) -> bool:
+        """A proxy may change the Host, but the browser's own word on the page comes through, and no page can set it."""
+        if not origin:
+            return site in ("cross-site", "same-site")
+        page = origin.partition("://")[2]
+        return page != host and not (site == "same-origin" and self._is_our_host(page))
 
     def _is_our_host(self, host: str) -> bool:
         """A page that has pointed its own name at this machine must not get in. An address cannot be such a name."""
@@ -164,3 +174,15 @@ class Gate:
                 "Access-Control-Expose-Headers": "ETag, Content-Range",
             }
         return headers
+
+
+def with_security(document: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """The OpenAPI document, with the ways to give a token."""
+    schemes = document["components"]["securitySchemes"] = {
+        "bearer": {"type": "http", "scheme": "bearer"},
+        "basic": {"type": "http", "scheme": "basic", "description": "Any user name, with the token as the password."},
+        "cookie": {"type": "apiKey", "in": "cookie", "name": _COOKIE, "description": f"From POST {_LOGIN}."},
+    }
+    document["security"] = [{name: []} for name in schemes] + ([] if settings.token else [{}])
+    document["paths"]["/healthz"]["get"]["security"] = []
+    return document

@@ -1,5 +1,6 @@
 """The web application."""
 
+import mimetypes
 from importlib.metadata import version
 from pathlib import Path
 
@@ -35,12 +36,14 @@ def create_app(registry: Registry) -> FastAPI:
     app.add_middleware(access.Gate, settings=registry.settings)
     for module in (sessions, stream, volume, planes, export, reconstructions, trial, frames, links, access):
         app.include_router(module.router)
+    mimetypes.add_type("text/javascript", ".js")  # Windows' registry may say otherwise, and browsers then refuse it
     app.mount("/viewer", StaticFiles(directory=_VIEWER))
 
     @app.get("/", include_in_schema=False)
     async def viewer() -> FileResponse:
         return FileResponse(_VIEWER / "index.html")
 
+    @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz", tags=["service"])
     async def health() -> dict[str, str]:
         return {"status": "ok"}
@@ -50,4 +53,6 @@ def create_app(registry: Registry) -> FastAPI:
         """For Prometheus."""
         return Response(exposition(registry), media_type="text/plain; version=0.0.4")
 
+    plain = app.openapi
+    app.openapi = lambda: access.with_security(plain(), registry.settings)  # type: ignore[method-assign]
     return app

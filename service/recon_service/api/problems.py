@@ -33,11 +33,13 @@ _STATUS_BY_CODE = {
     "reconstruction_failed": 409,
     "dropped": 410,
     "too_large": 413,
+    "upgrade_required": 426,
     "not_ready": 503,
     "storage_failed": 503,
     "engine_unavailable": 503,
     "storage_full": 507,
 }
+_HEADERS_BY_STATUS = {426: {"Upgrade": "websocket"}, 503: {"Retry-After": "1"}}
 
 
 class Problem(BaseModel):
@@ -64,7 +66,7 @@ def problem_for(error: Exception) -> JSONResponse:
         error = storage_error(error)
     if isinstance(error, ReconError):
         status = _STATUS_BY_CODE.get(error.code, 422 if isinstance(error, InputError) else 500)
-        return problem(status, error.code, error.message, {"Retry-After": "1"} if status == 503 else None)
+        return problem(status, error.code, error.message, _HEADERS_BY_STATUS.get(status))
     if isinstance(error, RequestValidationError):
         faults = (f"{fault['loc'][-1]}: {fault['msg']}" for fault in error.errors()[:5])
         return problem(422, "invalid_request", "; ".join(faults))

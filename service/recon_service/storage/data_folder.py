@@ -8,6 +8,7 @@ from typing import BinaryIO
 from filelock import FileLock, Timeout
 
 from recon_core.contract.errors import ReconError
+from recon_service.storage.descriptors import move
 from recon_service.storage.durable import sync_path
 from recon_service.storage.journal import create_journal
 from recon_service.storage.journal_file import JOURNAL, MARK
@@ -49,7 +50,7 @@ class DataFolder:
             else:
                 create_journal(draft, drops=bool(record.spec.volume.keep_last_mm))
             record.save(draft)
-            folder = draft.rename(self._sessions / session_id)
+            folder = move(draft, self._sessions / session_id)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         sync_path(self._sessions)
@@ -59,11 +60,11 @@ class DataFolder:
         """Replace a copy of the journal of `source` with links to it."""
         for name in (JOURNAL, MARK):  # in this order, the mark never leads
             (link := self._limbo / name).hardlink_to(source / name)
-            link.replace(folder / name)
+            move(link, folder / name)
             sync_path(folder)
 
     def remove(self, folder: Path) -> None:
-        doomed = folder.rename(self._limbo / folder.name)
+        doomed = move(folder, self._limbo / folder.name)
         sync_path(self._sessions)
         shutil.rmtree(doomed, ignore_errors=True)
 

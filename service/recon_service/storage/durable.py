@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import fcntl
 import os
 import sys
 from collections.abc import Callable
@@ -10,6 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
+from recon_service.storage.descriptors import move, opened
+
+if sys.platform != "win32":
+    import fcntl
 
 
 def start_writeback(descriptor: int, offset: int, size: int) -> None:
@@ -25,7 +28,8 @@ def sync_data(descriptor: int) -> None:
 
 
 def _sync(descriptor: int, plain_sync: Callable[[int], None]) -> None:
-    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):  # on macOS, fsync leaves the data in the drive's cache
+    # On macOS, fsync leaves the data in the drive's cache.
+    if sys.platform != "win32" and (full_sync := getattr(fcntl, "F_FULLFSYNC", None)):
         try:
             fcntl.fcntl(descriptor, full_sync)
             return
@@ -37,11 +41,31 @@ def _sync(descriptor: int, plain_sync: Callable[[int], None]) -> None:
 
 def sync_path(path: Path) -> None:
     """For a file, its content; for a folder, its entries."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
+    if sys.platform == "win32" and path.is_dir():
+        return _sync_windows_folder(path)
+    with opened(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY) as descriptor:
         _sync(descriptor, os.fsync)
-    finally:
-        os.close(descriptor)
+
+
+def _sync_windows_folder(path: Path) -> None:
+    """NTFS flushes one that is open for writing. Someone else's folder, or a network share, may refuse."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        create = ctypes.WinDLL("kernel32", use_last_error=True).CreateFileW
+        create.restype = ctypes.c_ssize_t
+        write, share_all, existing, backup_semantics = 0x40000000, 7, 3, 0x02000000
+        try:
+            if (handle := create(str(path), write, share_all, None, existing, backup_semantics, None)) == -1:
+                raise ctypes.WinError(ctypes.get_last_error())
+            descriptor = msvcrt.open_osfhandle(handle, 0)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EINVAL, errno.EBADF):
+                raise
 
 
 def replace_file(path: Path, content: bytes) -> None:
@@ -49,7 +73,7 @@ def replace_file(path: Path, content: bytes) -> None:
     draft = path.with_name(f"{path.name}.draft")
     draft.write_bytes(content)
     sync_path(draft)
-    draft.replace(path)
+    move(draft, path)
     sync_path(path.parent)
 
 

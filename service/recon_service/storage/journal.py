@@ -18,12 +18,12 @@ from recon_core.contract.errors import ReconError
 from recon_service.monitoring.counters import SYNC_SECONDS, VIEWS_RECEIVED
 from recon_service.monitoring.notifier import Notifier
 from recon_service.storage import journal_format as layout
+from recon_service.storage.descriptors import opened, write_at, write_parts
 from recon_service.storage.durable import punch_hole, start_writeback, storage_error, sync_data, sync_path
 from recon_service.storage.journal_file import (
     JOURNAL,
     MARK,
     Dropped,
-    opened,
     read_entries,
     read_heads,
     read_kept,
@@ -144,7 +144,7 @@ class Journal:
                 return
             with opened(self.folder / JOURNAL, os.O_WRONLY) as descriptor:
                 punch_hole(descriptor, BLOCK_SIZE - 1, BLOCK_SIZE)  # padding; it shows whether the disk can do this
-                os.pwrite(descriptor, layout.pack_file_header(Kept(cursor, self.state)), 0)
+                write_at(descriptor, layout.pack_file_header(Kept(cursor, self.state)), 0)
                 sync_data(descriptor)
                 self.kept, start = cursor, BLOCK_SIZE
                 for first, stop in sorted([cursor.darks, cursor.flats, (cursor.first_offset, self.state.end)]):
@@ -169,7 +169,7 @@ class Journal:
     def _settle(self, state: JournalState) -> None:
         self.state = state
         with suppress(OSError), opened(self.folder / MARK, os.O_WRONLY | os.O_CREAT) as descriptor:
-            os.pwrite(descriptor, layout.pack_mark(state), 0)  # a mark that lags only lengthens recovery
+            write_at(descriptor, layout.pack_mark(state), 0)  # a mark that lags only lengthens recovery
 
     def _recover(self) -> None:
         path, mark = self.folder / JOURNAL, read_mark(self.folder)
@@ -203,10 +203,7 @@ def _write_all(descriptor: int, parts: Sequence[bytes]) -> None:
         group.append(part)
         size += len(part)
         if size >= _BYTES_PER_WRITE or len(group) == _PARTS_PER_WRITE or count == len(parts):
-            if (written := os.writev(descriptor, group)) < size:
-                rest = memoryview(b"".join(group))[written:]
-                while rest:
-                    rest = rest[os.write(descriptor, rest) :]
+            write_parts(descriptor, group)
             if count < len(parts):
                 start_writeback(descriptor, os.lseek(descriptor, 0, os.SEEK_CUR) - size, size)
             group, size = [], 0

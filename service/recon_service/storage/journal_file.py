@@ -1,14 +1,14 @@
 """Reads a journal's records."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.messages import header_size
 from recon_service.storage import journal_format as layout
+from recon_service.storage.descriptors import opened, read_at
 from recon_service.storage.journal_format import HEAD_SIZE, Entry, Head, JournalState, Kept, Kind
 
 JOURNAL, MARK = "journal", "journal.mark"
@@ -18,15 +18,6 @@ _USUAL_HEADER_SIZE = 512
 class Dropped(ReconError):
     def __init__(self, what: str, setting: str = "volume.keep_last_mm") -> None:
         super().__init__("dropped", f"{what} dropped, as {setting} asks")
-
-
-@contextmanager
-def opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
-    descriptor = os.open(path, flags, 0o666)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
 
 
 def read_kept(folder: Path) -> Kept:
@@ -61,9 +52,9 @@ def read_openings(folder: Path, start: int, end: int, kind: Kind | None) -> Iter
         while start < end:
             head, opening = layout.read_head(descriptor, start), b""
             if head.kind == kind:
-                opening = os.pread(descriptor, _USUAL_HEADER_SIZE, start + HEAD_SIZE)
+                opening = read_at(descriptor, _USUAL_HEADER_SIZE, start + HEAD_SIZE)
                 if len(opening) < (size := min(header_size(opening), head.payload_size)):
-                    opening = os.pread(descriptor, size, start + HEAD_SIZE)
+                    opening = read_at(descriptor, size, start + HEAD_SIZE)
             yield head, start, opening
             start += HEAD_SIZE + head.payload_size
 

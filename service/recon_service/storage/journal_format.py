@@ -1,6 +1,5 @@
 """The bytes of a journal and of its mark."""
 
-import os
 import struct
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -10,6 +9,7 @@ from xxhash import xxh3_64_intdigest as checksum
 
 from recon_core.contract.errors import ReconError
 from recon_core.contract.status import Held
+from recon_service.storage.descriptors import read_at
 
 VERSION = 1
 _MAGIC = b"LIVERECONJNL"
@@ -143,7 +143,7 @@ def pack_file_header(kept: Kept) -> bytes:
 
 
 def read_file_header(descriptor: int) -> Kept:
-    raw = os.pread(descriptor, _SECTOR_SIZE, 0)
+    raw = read_at(descriptor, _SECTOR_SIZE, 0)
     header, rest = raw[: len(FILE_HEADER)], raw[len(FILE_HEADER) :]
     if header == FILE_HEADER:
         return Kept()
@@ -160,7 +160,7 @@ def read_file_header(descriptor: int) -> Kept:
 
 
 def read_head(descriptor: int, offset: int) -> Head:
-    raw = os.pread(descriptor, HEAD_SIZE, offset)
+    raw = read_at(descriptor, HEAD_SIZE, offset)
     if len(raw) < HEAD_SIZE or raw != _sealed(raw[: _HEAD.size], offset):
         raise BadRecord(offset, cut_short=len(raw) < HEAD_SIZE)
     kind, *rest = _HEAD.unpack_from(raw)
@@ -169,7 +169,7 @@ def read_head(descriptor: int, offset: int) -> Head:
 
 def read_entry(descriptor: int, offset: int) -> Entry:
     head = read_head(descriptor, offset)
-    payload = os.pread(descriptor, head.payload_size, offset + HEAD_SIZE)
+    payload = read_at(descriptor, head.payload_size, offset + HEAD_SIZE)
     if len(payload) < head.payload_size or checksum(payload) != head.payload_checksum:
         raise BadRecord(offset, cut_short=len(payload) < head.payload_size)
     return Entry(head.kind, head.key, payload)

@@ -80,5 +80,5 @@ class Resources:
 
 def return_freed_memory() -> None:
     """glibc keeps what threads have freed unless it is asked."""
-    with suppress(AttributeError, OSError):
+    with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -127,6 +127,16 @@ def test_watching_never_sends_half_a_file_and_keeps_the_angles_past_a_lost_one(t
     np.testing.assert_array_equal([shot.pixels for shot in shots], FRAMES[[0, 1, 2, 3, 4, 6]])
 
 
+@pytest.mark.parametrize("names", [("s", "s_1", "s_2", "s_3"), ("p1", "p2", "p4", "p5")])
+def test_watching_pairs_every_file_that_is_there_with_its_listed_angle(names, tmp_path):
+    for name, pixels in zip(names, FRAMES, strict=False):
+        tifffile.imwrite(tmp_path / f"{name}.tif", pixels)
+    (table := tmp_path / "angles.txt").write_text("0\n10\n30\n40\n")
+    shots = list(watching(replace(files_in(tmp_path), angles=table), print, idle_s=1).play())
+    assert [shot.fields["angle_deg"] for shot in shots] == [0, 10, 30, 40]
+    np.testing.assert_array_equal([shot.pixels for shot in shots], FRAMES[:4])
+
+
 @pytest.mark.parametrize(
     "names",
     [

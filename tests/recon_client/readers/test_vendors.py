@@ -151,10 +151,11 @@ def test_nxtomo_and_data_exchange(tmp_path):
     assert [shot.kind for shot in from_files(ScanFiles(tmp_path), print).play()] == ["dark", *["view"] * 90, "flat"]
     check(tmp_path)
     with h5py.File(tmp_path / "other.h5", "w") as file:
-        for name, values in {"data": views, "data_dark": [dark], "data_white": [flat], "theta": angles}.items():
+        for name, values in {"data": views, "data_dark": dark, "data_white": [flat], "theta": angles}.items():
             file[f"exchange/{name}"] = values
         file["measurement/instrument/objective/resolution"] = 200.0
     check(tmp_path / "other.h5")
+    assert next(from_files(ScanFiles(tmp_path / "other.h5"), print).play()).kind == "dark"
 
 
 WRITER = """

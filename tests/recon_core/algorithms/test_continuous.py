@@ -96,3 +96,8 @@ def test_travel_survives_any_single_wrong_angle(step_deg, sense, wrong, by_deg):
     for n in range(200):
         turned_rad = travel.advance(math.radians((77 + sense * n * step_deg + by_deg * (n == wrong)) % 360))
     assert math.degrees(turned_rad) == pytest.approx(sense * 199 * step_deg)
+
+
+def test_a_gantry_that_turns_back_is_named():
+    steps, result = series(CONE, 360, 90, np.r_[np.arange(0, 400, 4.0), np.arange(400, 300, -4.0)])
+    assert (list(steps), result.is_invalid, "turned back" in result.warnings["views_unused"]) == ([0], True, True)

@@ -6,6 +6,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 
 from recon_client.simulator.phantoms import Ellipsoid, Phantom
 from recon_core import Reconstruction
+from recon_core.contract.patching import merged
 from tests.support.placed import parallel, shots
 from tests.support.scans import finished, make_spec
 from tests.support.untidy import run
@@ -63,3 +64,38 @@ def test_one_material_comes_out_flat_at_the_thin_beams_value(harden):
 def test_two_materials_are_named_and_left_alone():
     result, coefficients = with_hardening_found(Phantom((WATER, Ellipsoid((25, 5, 0), (22, 30, 1e5), 0.012))), hardened)
     assert (coefficients, "one material" in result.warnings["hardening_not_found"]) == ((0, 1), True)
+
+
+def rod(radius_mm, per_mm, x_mm=0):
+    return Ellipsoid((x_mm, 0, 0), (radius_mm, radius_mm, 1e5), per_mm)
+
+
+@pytest.mark.parametrize("coating", [0.022, 0.028])
+def test_a_coating_is_not_taken_for_cupping(coating):
+    result, coefficients = with_hardening_found(Phantom((rod(55, coating), rod(42, 0.02 - coating))), lambda g: g)
+    assert (coefficients, list(result.warnings)) == ((0, 1), ["hardening_not_found"])
+
+
+@pytest.mark.parametrize(
+    ("parts", "said"),
+    [
+        ((rod(50, 0.025), rod(48, -0.022)), []),
+        ((rod(50, 0.02), rod(47, 0.3), rod(45, -0.3)), ["metal_not_reduced"]),
+    ],
+    ids=["a cup of foam", "a steel wall"],
+)
+def test_what_a_wall_surrounds_is_not_erased(parts, said):
+    frames = list(shots(CONE, ANGLES, Phantom(parts)))
+    result = run(CONE | {"corrections": {"metal": True}}, frames)
+    np.testing.assert_array_equal(result.volume, run(CONE, frames).volume)
+    assert list(result.warnings) == said
+
+
+@pytest.mark.parametrize(("radius_mm", "size"), [(12, 120), (3, 16)], ids=["most of the mass", "most of the volume"])
+def test_much_metal_is_still_found(radius_mm, size):
+    spec = merged(CONE, {"corrections": {"metal": True}, "volume": {"size": {"x": size, "y": size}}})
+    reconstruction = Reconstruction(spec)
+    for _, pixels, fields in shots(spec, ANGLES[::2], Phantom((WATER, rod(radius_mm, 0.6)))):
+        reconstruction.add_view(pixels, **fields)
+    finished(reconstruction)
+    assert 0.08 < reconstruction.spec.corrections.metal.threshold_per_mm < 0.4

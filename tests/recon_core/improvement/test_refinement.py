@@ -91,7 +91,7 @@ def test_an_object_past_the_detector_leaves_no_rim():
 def test_in_laminography_the_other_layers_balls_fade():
     spec = make_spec({"columns": 96, "rows": 72, "pixel_u_mm": 2, "pixel_v_mm": 2}, size=(64, 64, 20), voxel=1.5)
     results = both(with_scanner(spec, tilt_deg=30), DENSE[::3], board(44))
-    own, other = ([each.volume[10, 31:33, x].max() for each in results] for x in (slice(30, 34), slice(37, 42)))
+    own, other = ([np.ptp(each.volume[10, 31:33, x]) for each in results] for x in (slice(28, 36), slice(37, 42)))
     assert (own[1] > 0.7 * own[0], other[1] < 0.5 * other[0]) == (True, True), (own, other)
 
 
@@ -121,3 +121,8 @@ def test_strength_sets_the_smoothing_and_nothing_stays_nothing():
 def test_other_scans_are_refused_with_the_reason(wanted, scan):
     with pytest.raises(InputError, match=r"(refine|metal|beam_hardening): .*circular scan"):
         make_plan(CONE | wanted | {"scan": scan})
+
+
+def test_a_coarse_slices_shape_is_not_taken_for_noise():
+    refined = both(make_spec(DETECTOR, size=(16, 16, 1), voxel=8), DENSE, ROD, 1e8)[1]
+    assert refined.volume[0, 5:8, 6:9].mean() == pytest.approx(0.02, rel=0.01)

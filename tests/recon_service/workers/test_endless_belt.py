@@ -77,6 +77,8 @@ def test_old_slices_and_views_are_dropped_and_the_rest_survives(own_service):
     ):
         assert service.get(session, route).status_code == 410, route
     assert service.get(session, "/projection?kind=flat").status_code == 200
+    oblique = service.plane(session, center_mm="0,0,300", right="1,0,0", down="0,0,1", rows=400, columns=4, pixel_mm=1)
+    assert (oblique[:100].any(), oblique[-50:].any()) == (False, True)
     assert relative_difference(service.plane(session, axis="x", slices="430:490"), expected[430:490, :, 8]) < 1e-4
     exported = service.get(session, "/export", params={"format": "tiff", "slices": "440:500"}).raise_for_status()
     assert relative_difference(tifffile.imread(io.BytesIO(exported.content)), expected[440:500]) < 1e-4

@@ -13,12 +13,13 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from recon_core.contract.errors import ReconError
+from recon_core.contract.exports import SUFFIXES, Format, dicom_fields
 from recon_core.contract.geometry import Image, Region
 from recon_service.api.common import TheRegistry, TheSession
 from recon_service.api.ranges import Span, Step, within
 from recon_service.api.reading import readers_of, when_ready
 from recon_service.storage.journal_file import Dropped
-from recon_service.volume.exports.formats import SUFFIXES, Format, write
+from recon_service.volume.exports.formats import write
 from recon_service.volume.exports.source import Exported
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["volume"])
@@ -53,9 +54,10 @@ async def export_volume(
     ] = None,
     slices: Span | None = None,
     step: Step | None = None,
+    field: Annotated[list[str] | None, Query(description="For DICOM: KEYWORD=VALUE, such as PatientID=17.")] = None,
 ) -> StreamingResponse:
     """The complete volume, a range of final slices, or a time step, as one file. DICOM is a zip of one series."""
-    state = session.reconstruction
+    state, fields = session.reconstruction, dicom_fields(field or (), format)
     if session.state != "complete" and not slices and step is None:
         raise ReconError(
             "not_complete",
@@ -83,6 +85,8 @@ async def export_volume(
             record.spec.name,
             record.created,
             water_per_mm or record.spec.water_per_mm,
+            session.id,
+            fields,
         )
         with ExitStack() as unless_sent:
             file = unless_sent.enter_context(registry.scratch_file(4 * math.prod(source.grid.shape)))

@@ -35,7 +35,7 @@ def reconstruct_again(
             left_over = {"keep_last_mm", "start_z_mm"} - patch["volume"].keys()
             request = merged(request, {"volume": dict.fromkeys(left_over)})
     created = registry.create(request, idempotency_key, session)
-    response.headers["Location"] = f"/v1/sessions/{created.id}"
+    response.headers["Location"] = f"{registry.settings.root_path}/v1/sessions/{created.id}"
     return created.status()
 
 

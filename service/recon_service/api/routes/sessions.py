@@ -35,7 +35,7 @@ def create_session(
 ) -> Status:
     """Announce a scan. Then stream it to the WebSocket at `/v1/sessions/{id}/stream`."""
     session = registry.create(body, idempotency_key)
-    response.headers["Location"] = f"{router.prefix}/{session.id}"
+    response.headers["Location"] = f"{registry.settings.root_path}{router.prefix}/{session.id}"
     return session.status()
 
 

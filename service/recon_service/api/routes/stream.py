@@ -33,6 +33,12 @@ _log = logging.getLogger(__name__)
 _journal_threads = ThreadPoolExecutor(64, thread_name_prefix="journal")
 
 
+@router.get("/v1/sessions/{session_id}/stream", include_in_schema=False)
+async def stream_without_upgrade() -> None:
+    text = "this is a WebSocket, and the request asks for none; a proxy must pass on the headers Upgrade and Connection"
+    raise ReconError("upgrade_required", text)
+
+
 @router.websocket("/v1/sessions/{session_id}/stream")
 async def stream(socket: WebSocket, session_id: str, registry: TheRegistry) -> None:
     session = registry.get(session_id)

@@ -1,16 +1,24 @@
 """A DICOM CT series, in a zip."""
 
+import hashlib
 import io
 import math
+import uuid
 import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import date
 from typing import BinaryIO
 
 import numpy as np
+from pydicom import config
+from pydicom.datadict import dictionary_VR
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
-from pydicom.valuerep import format_number_as_ds
+from pydicom.uid import UID, CTImageStorage, ExplicitVRLittleEndian
+from pydicom.valuerep import format_number_as_ds, validate_value
 
+from recon_core.contract.errors import InputError
+from recon_core.contract.validation import quoted
 from recon_service.volume.exports.source import Exported
 
 _USUAL_WATER_PER_MM = 0.02
@@ -23,20 +31,59 @@ _UNKNOWN = (
 
 def write_dicom(file: BinaryIO, volume: Exported) -> None:
     volume = replace(volume, water_per_mm=volume.water_per_mm or _USUAL_WATER_PER_MM)
-    slope = max(
-        math.ceil(max(float(np.abs(values).max()) for values in volume.slices()) / 32767), 1
-    )  # metal must not clip
-    image, grid = _series(volume, slope), volume.grid
+    (digest, slope, (low, high)), grid = _survey(volume), volume.grid
+    image = _series(volume, slope)
+    image.WindowCenter, image.WindowWidth = round((low + high) / 2), max(round(high - low), 1)
+    # The same images get the same UIDs, so that an archive knows them again. Any change makes new ones.
+    scan, fields = volume.session_id or digest[:16], repr(sorted(volume.fields.items()))
+    image.PatientID = image.StudyID = scan
+    image.StudyInstanceUID = _uid("study", scan, volume.fields.get("PatientID", ""))
+    image.FrameOfReferenceUID, image.SeriesInstanceUID = _uid("frame", scan), _uid("series", scan, digest, fields)
+    for keyword, value in volume.fields.items():
+        setattr(image, keyword, value or image.get(keyword))
     with zipfile.ZipFile(file, "w") as archive:
         for index, values in enumerate(volume.slices()):
             z_mm = grid.first_mm[0] + index * grid.voxel_mm[0]
-            image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = generate_uid(None)
+            image.SOPInstanceUID = image.file_meta.MediaStorageSOPInstanceUID = _uid(
+                image.SeriesInstanceUID, str(index)
+            )
             image.InstanceNumber = index + 1
             image.ImagePositionPatient = _decimals(grid.first_mm[2], grid.first_mm[1], z_mm)
             image.PixelData = np.rint(values / np.float32(slope)).astype("<i2").tobytes()
             encoded = io.BytesIO()
             image.save_as(encoded, enforce_file_format=True)
             archive.writestr(f"{index + 1:06}.dcm", encoded.getvalue())
+
+
+def check_fields(fields: Mapping[str, str]) -> None:
+    for keyword, value in fields.items():
+        try:
+            validate_value(dictionary_VR(keyword), value, config.RAISE)
+            if "\\" in value or not value.isprintable():
+                raise ValueError("it has a backslash or a control character")
+            if keyword == "PatientSex" and value not in ("M", "F", "O", ""):
+                raise ValueError("it is M, F or O")
+            if keyword == "PatientBirthDate" and value and not (len(value) == 8 and date.fromisoformat(value)):
+                raise ValueError("it is YYYYMMDD")
+        except ValueError as error:
+            reason = str(error).partition(" Please see")[0]
+            raise InputError("invalid_request", f"field: {keyword} cannot be {quoted(value)}: {reason}") from None
+
+
+def _survey(volume: Exported) -> tuple[str, int, tuple[float, float]]:
+    """A digest of the images, a slope with which metal does not clip, and a window."""
+    digest, largest, samples = hashlib.sha256(repr((volume.grid, volume.name)).encode()), 1.0, []
+    every = math.prod(volume.grid.shape) // 10**6 | 1
+    for values in volume.slices():
+        digest.update(values.tobytes())
+        largest = max(largest, float(np.abs(values).max()))
+        samples.append(values.ravel()[::every].copy())
+    low, high = np.percentile(np.concatenate(samples), (0.5, 99.8)).tolist()
+    return digest.hexdigest(), math.ceil(largest / 32767), (low, high)
+
+
+def _uid(*parts: str) -> UID:
+    return UID(f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, repr(('liverecon', *parts))).int}")
 
 
 def _decimals(*values: float) -> list[str]:
@@ -51,7 +98,6 @@ def _series(volume: Exported, slope: int) -> Dataset:
     for keyword in _UNKNOWN.split():
         setattr(image, keyword, None)
     image.SpecificCharacterSet = "ISO_IR 192"
-    image.StudyInstanceUID, image.SeriesInstanceUID, image.FrameOfReferenceUID = (generate_uid(None) for _ in range(3))
     image.StudyDate, image.StudyTime = f"{volume.created:%Y%m%d}", f"{volume.created:%H%M%S}"
     image.TimezoneOffsetFromUTC = f"{volume.created:%z}"
     image.Modality, image.SeriesNumber, image.ImageType = "CT", 1, ["ORIGINAL", "PRIMARY", "AXIAL"]

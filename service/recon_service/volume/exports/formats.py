@@ -1,28 +1,29 @@
 """The export formats. Each library is loaded when it is first needed."""
 
-from importlib.util import find_spec
-from typing import TYPE_CHECKING, BinaryIO, Literal, TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from recon_core.contract.errors import InputError, ReconError
+from recon_core.contract.errors import InputError
+from recon_core.contract.exports import Format, check_pydicom
 
 if TYPE_CHECKING:
     from recon_service.volume.exports.source import Exported
 
-Format: TypeAlias = Literal["nifti", "tiff", "dicom"]
-SUFFIXES: dict[Format, tuple[str, ...]] = {"nifti": (".nii",), "tiff": (".tif", ".tiff"), "dicom": (".zip",)}
-FORMAT_BY_SUFFIX = {suffix: format for format, suffixes in SUFFIXES.items() for suffix in suffixes}
 _LONGEST_NIFTI_1 = 2**15 - 1
 
 
-def check_available(format: Format) -> None:
-    if format == "dicom" and not find_spec("pydicom"):
-        raise ReconError("extra_missing", "DICOM needs the extra: install liverecon with [dicom]")
+def check_available(format: Format, fields: Mapping[str, str]) -> None:
+    if format == "dicom":
+        check_pydicom()
+        from recon_service.volume.exports.dicom import check_fields
+
+        check_fields(fields)
 
 
 def write(file: BinaryIO, format: Format, volume: "Exported") -> None:
-    check_available(format)
+    check_available(format, volume.fields)
     if not volume.grid.shape[0]:
         raise InputError("no_such_slice", "the volume has no slices")
     if format == "dicom":

@@ -1,7 +1,7 @@
 """The volume that an export reads."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
 
@@ -21,6 +21,9 @@ class Exported:
     created: datetime
     water_per_mm: float | None = None
     """If given, values are in HU."""
+    session_id: str = ""
+    fields: Mapping[str, str] = field(default_factory=dict)
+    """Of DICOM, by keyword."""
 
     @property
     def rising(self) -> "Exported":

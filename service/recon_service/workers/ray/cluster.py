@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from unittest import mock
 
@@ -17,7 +17,15 @@ def private_ray() -> Iterator[None]:
     """Within it, a Ray that is started listens on loopback and talks to no one. Enter it before Ray is imported."""
     os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
     # Even with the dashboard and usage reports off, the dashboard's process asks cloud metadata servers where it is.
-    with mock.patch("ray._private.node.Node.start_api_server"):
+    with ExitStack() as patched:
+        try:
+            patched.enter_context(mock.patch("ray._private.node.Node.start_api_server"))
+        except (AttributeError, ImportError):
+            raise ReconError(
+                "ray_unsupported",
+                "this version of Ray cannot be started without its dashboard process; install the one that the extra "
+                "[ray] names, or start Ray yourself and give --ray-address",
+            ) from None
         yield
 
 

@@ -1,0 +1,1 @@
+"""Other systems' protocols: where frames come from, and where volumes go."""

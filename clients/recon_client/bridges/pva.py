@@ -1,0 +1,65 @@
+"""Follows an NTNDArray channel over EPICS pvAccess."""
+
+import queue
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from recon_client.bridges.area_detector import NDArray
+from recon_core.contract.errors import InputError, ReconError
+from recon_core.contract.validation import quoted
+
+_PROBE_S, _POLL_S = 1.0, 0.2
+_REQUEST = "record[queueSize=256]field()"
+
+
+class Channel:
+    """It queues frames from when it is made. The one that the channel held by then is of an earlier acquisition."""
+
+    def __init__(self, name: str, say: Callable[[str], None]) -> None:
+        if not find_spec("p4p"):
+            raise ReconError("extra_missing", "the bridge needs the extra: install liverecon with [epics]")
+        from p4p.client.thread import Context
+
+        self._name, self._say, self._updates = name, say, queue.SimpleQueue[Any]()
+        self._context = Context("pva", nt=False)
+        held = self._context.get(name, timeout=_PROBE_S, throw=False)
+        if is_away := isinstance(held, Exception):
+            say(f"{quoted(name)} does not answer yet; check EPICS_PVA_ADDR_LIST if that stays so")
+        self._last = None if is_away else self._stamp(held)
+        self._monitor = self._context.monitor(name, self._updates.put, _REQUEST, notify_disconnect=True)
+
+    def next_frame(self, wait_s: float | None) -> NDArray | None:
+        start_s = time.monotonic()
+        while wait_s is None or time.monotonic() - start_s < wait_s or not self._updates.empty():
+            with suppress(queue.Empty):  # in short waits, which Ctrl+C can end on Windows too
+                update = self._updates.get(timeout=_POLL_S)
+                if isinstance(update, Exception):
+                    if self._last:
+                        self._say(f"{quoted(self._name)} is not connected")
+                elif (stamp := self._stamp(update)) != self._last and len(update["dimension"]):
+                    self._last = stamp
+                    return self._frame(update)
+        return None
+
+    def close(self) -> None:
+        self._monitor.close()
+        self._context.close()
+
+    def _stamp(self, update: Any) -> tuple[int, ...]:
+        if not all(key in update for key in ("uniqueId", "dimension", "codec", "timeStamp")):
+            raise InputError("invalid_request", f"{quoted(self._name)} is no NTNDArray; it often ends in Pva1:Image")
+        return update["uniqueId"], update["timeStamp.secondsPastEpoch"], update["timeStamp.nanoseconds"]
+
+    def _frame(self, update: Any) -> NDArray:
+        if codec := update["codec.name"]:
+            raise InputError("invalid_request", f"the frames are compressed with {quoted(codec)}; send them plain")
+        sizes = [each["size"] for each in update["dimension"]]
+        if len(sizes) > 2:
+            raise InputError("invalid_request", f"the frames have the dimensions {sizes}; set ColorMode to Mono")
+        attributes = {each["name"]: each["value"] for each in update["attribute"]}
+        return NDArray(update["uniqueId"], np.reshape(update["value"], (-1, sizes[0])), attributes)
