@@ -41,7 +41,7 @@ def test_links(page):
 
 
 def test_every_setting_is_explained():
-    manual = text_of("service.md") + text_of("deployment.md")
+    manual = text_of("service.md") + text_of("deployment.md") + text_of("site.md")
     assert [name for name in Settings.model_fields if f"`{name}`" not in manual] == []
 
 

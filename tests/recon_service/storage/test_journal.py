@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from recon_core import ReconError
 from recon_service.storage.journal import Journal, create_journal
-from recon_service.storage.journal_file import JOURNAL, MARK, read_entries
+from recon_service.storage.journal_file import JOURNAL, MARK, find_frame, read_entries
 from recon_service.storage.journal_format import Entry, JournalState, Kind
 
 ENTRIES = [Entry(Kind.VIEW, n, bytes([n]) * 50) for n in range(6)]
@@ -92,3 +92,11 @@ def test_find_works_in_any_order(tmp_path_factory, wanted):
     held = {(kind, n): Entry(kind, n, b"x" * n) for n in range(0, 12, 2) for kind in (Kind.VIEW, Kind.TABLE)}
     journal.append(list(held.values()))
     assert [journal.find(*key) for key in wanted] == [held.get(key) for key in wanted]
+
+
+def test_it_works_without_the_calls_that_windows_lacks(tmp_path, monkeypatch):
+    for name in ("pread", "pwrite", "writev", "fdatasync", "posix_fadvise"):
+        monkeypatch.delattr(f"os.{name}", raising=False)
+    create_journal(tmp_path)
+    Journal(tmp_path).append([Entry(Kind.VIEW, n, bytes([n, 10, 26]) * 900) for n in range(3)])
+    assert find_frame(tmp_path, Journal(tmp_path).state, Kind.VIEW, 1).payload == bytes([1, 10, 26]) * 900

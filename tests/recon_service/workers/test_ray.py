@@ -9,9 +9,11 @@ import zarr
 
 from recon_client import Scan
 from recon_client.simulator.motion import steady
+from recon_core import ReconError
 from recon_core.plan import Pass
 from recon_core.planning.planner import make_plan
 from recon_core.projectors.field_of_view import unused_rows
+from recon_service.workers.ray.cluster import private_ray
 from tests.support.helical import helical_spec, helix, shots, turned
 from tests.support.scans import make_spec, reconstruct, relative_difference
 from tests.support.service import ANGLES, SPEC, Service, eventually, small_scan, small_volume
@@ -108,3 +110,9 @@ def test_a_slab_from_its_own_rows_equals_that_part_of_the_whole(shape, algorithm
     assert sum(unused_rows(plan.cone, plan.grid, 90)) > 55
     part = reconstruct(make_spec(detector, size=(40, 40, 16), center=(0, 0, 44), **common), angles).volume
     assert relative_difference(part, reconstruct(whole, angles).volume[64:80]) < 1e-4
+
+
+def test_a_ray_that_lacks_the_private_method_is_refused(monkeypatch):
+    monkeypatch.delattr("ray._private.node.Node.start_api_server")
+    with pytest.raises(ReconError, match="--ray-address"), private_ray():
+        pass
