@@ -10,7 +10,7 @@ demo: $(VENV)/.has-run
 
 test: $(VENV)/.has-dev
 	$(BIN)/liverecon warm-up  # compiles once, for all test processes
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
 
 test-kernels: $(VENV)/.has-dev
 	$(BIN)/python -m pytest --numprocesses 2 -m recompiles

@@ -64,7 +64,8 @@ def _commands():
             yield f"command {name} takes {each.name} at {position}"
         for each in command.params:
             if each.param_type_name == "option":
-                yield from (f"flag {name} {flag}{'' if each.required else ' (optional)'}" for flag in each.opts)
+                yield from (f"flag {name} {flag}" for flag in each.opts)
+                yield from (f"flag {name} {flag} (optional)" for flag in each.opts if not each.required)
     yield from (f"preset {name}" for name in PRESETS)
     yield from (f"phantom {name}" for name in PHANTOMS)
     yield from (f"setting {name}" for name in Settings.model_fields)

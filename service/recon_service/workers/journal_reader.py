@@ -74,14 +74,21 @@ class JournalReader:
             if at.views == self._last_views and isinstance(message, Frame) and message.header.type == "view":
                 pipeline.flush()
                 self.ended = pipeline.has_all_views
+            if self._has_its_slices:
+                break
             if pipeline.views_taken > taken and (
                 not self._rules.helical or _whole_slabs(pipeline) != slabs or time.monotonic() > deadline_s
             ):
                 self.caught_up = False
                 break
         pipeline.flush()
-        if self._ends_early and not pipeline.plan.is_open and pipeline.final_slices == (0, pipeline.grid.shape[0]):
+        if self._has_its_slices:
             self.ended, self.caught_up = True, False
+
+    @property
+    def _has_its_slices(self) -> bool:
+        pipeline = self._pipeline
+        return self._ends_early and not pipeline.plan.is_open and pipeline.final_slices == (0, pipeline.grid.shape[0])
 
     def _go_to(self, start: JournalCursor) -> None:
         for kind, span, had in ((Kind.DARK, start.darks, self._at.darks), (Kind.FLAT, start.flats, self._at.flats)):

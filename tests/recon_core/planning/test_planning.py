@@ -38,7 +38,7 @@ def test_a_filled_spec_plans_to_itself():
         (make_spec(algoritm="fdk"), "did you mean 'algorithm'"),
         (make_spec({"pixel_u": 1}), r"'pixel_u' in scanner.detector \(did you mean 'pixel_u_mm'"),
         (make_spec(scan={"arc": 200}), r"'arc' in scan \(did you mean 'arc_deg'"),
-        (make_spec(scan={"kind": "spiral"}), "'circular' or 'helical'"),
+        (make_spec(scan={"kind": "spiral"}), "'circular', 'helical' or 'continuous'"),
         (make_spec(scan={"kind": "helical"}), "scan.feed_mm is required"),
         (make_spec({"columns": "200"}), "columns: must be a number"),
         (make_spec({"rows": True}), "rows: must be a number"),

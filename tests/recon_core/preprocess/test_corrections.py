@@ -178,7 +178,7 @@ def test_a_bad_matrix_is_refused(fields, said):
     [
         ({"ring": True}, "did you mean 'rings'"),
         ({"bad_pixels": {"rows": [12]}}, "outside the 12 x 200"),
-        ({"beam_hardening": True}, "coefficients"),
+        ({"beam_hardening": {"coefficients": [1]}}, "coefficients"),
     ],
 )
 def test_a_bad_correction_is_refused(corrections, said):

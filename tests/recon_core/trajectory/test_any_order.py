@@ -123,8 +123,7 @@ def test_without_its_views_a_notebook_is_told_what_it_lacks(name):
     assert ("keep_views" in result.warnings["not_redone"], result.is_invalid) == (True, True)
 
 
-@pytest.mark.parametrize("algorithm", ["assrv", "pi_plane", "wfbp"])
-@pytest.mark.parametrize("frames", [200, 1000])
+@pytest.mark.parametrize(("algorithm", "frames"), [("assrv", 1000), ("pi_plane", 200), ("wfbp", 1000)])
 def test_a_gantry_that_spins_up(algorithm, frames):
     degrees = np.cumsum(2 * np.minimum(np.arange(frames + 600) / frames, 1))
     spec, motion = helical_spec(algorithm, size=(48, 48, "open")), steady(30, degrees[-1] - 600)

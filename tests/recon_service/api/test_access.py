@@ -41,7 +41,8 @@ def test_every_route_needs_a_token_and_every_change_the_full_one(locked):
         url = service.url + path.format(session_id=session, key="zarr.json")
         for headers in ({}, bearer(FULL[:-1]), {"Authorization": "Basic !"}, {"Cookie": f"liverecon={FULL}"}):
             assert httpx.request(method, url, headers=headers, trust_env=False).status_code == 401, path
-        expected = 200 if method == "get" else 204 if path == "/v1/login" else 403
+        found = 404 if "series.zarr" in path else 200  # this scan has no series
+        expected = found if method == "get" else 204 if path == "/v1/login" else 403
         assert httpx.request(method, url, headers=bearer(READ), trust_env=False).status_code == expected, path
     assert all(
         httpx.get(service.url + path, trust_env=False).is_success for path in ("/", "/healthz", "/viewer/main.js")

@@ -40,7 +40,7 @@ def test_each_limit_refuses_by_its_name(tmp_path):
             (make_spec({"columns": 2001, "pixel_u_mm": 0.1}), "max_detector_side"),
             (make_spec({"columns": 1000, "rows": 1000, "pixel_u_mm": 0.1}), "max_frame_mb"),
             (make_spec(size=(9000, 1, 1)), "max_volume_side"),
-            (make_spec(size=(500, 500, 500)), "max_memory_mb"),
+            (make_spec(size=(2000, 2000, 500)), "max_memory_mb"),
             (SPEC | {"name": "x" * 300_000}, "max_json_kb"),
             (SPEC | {"name": json.loads("[" * 40 + "]" * 40)}, "max_json_depth"),
         ):
