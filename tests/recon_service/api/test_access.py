@@ -38,7 +38,7 @@ def test_every_route_needs_a_token_and_every_change_the_full_one(locked):
     ]
     assert len(routes) > 14
     for method, path in {*routes, ("get", "/docs"), ("get", "/openapi.json")} - {("get", "/healthz")}:
-        url = service.url + path.format(session_id=session, key="zarr.json")
+        url = service.url + path.format(session_id=session, key="zarr.json") + "?level=0" * path.endswith("block")
         for headers in ({}, bearer(FULL[:-1]), {"Authorization": "Basic !"}, {"Cookie": f"liverecon={FULL}"}):
             assert httpx.request(method, url, headers=headers, trust_env=False).status_code == 401, path
         found = 404 if "series.zarr" in path else 200  # this scan has no series
