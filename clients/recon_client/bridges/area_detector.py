@@ -12,6 +12,7 @@ from recon_core.contract.errors import InputError
 from recon_core.contract.geometry import Pixels
 from recon_core.contract.validation import quoted
 
+_LINGER_S = 3.0  # for darks and flats that follow the last view
 _ANGLES = ("angle", "angledeg", "theta", "rotationangle")
 _KINDS = ("frametype", "imagekey", "savedest", "kind")
 _BY_WORD: dict[str, Kind] = {
@@ -28,6 +29,8 @@ class NDArray:
     unique_id: int
     pixels: Pixels
     attributes: Mapping[str, Any]
+    is_old: bool = False
+    """Whether the channel held it from before."""
 
 
 @dataclass(frozen=True)
@@ -45,37 +48,63 @@ def bridged(
     say: Callable[[str], None],
     idle_s: float,
 ) -> Source:
-    """`next_frame` gives None after that many seconds. The scan ends then, or with the last view that is counted."""
+    """`next_frame` gives None after that many seconds. The scan ends then, or soon after the last counted view."""
     views, signal = description.stated_views, description.spec.get("signal") or {}
 
     def play() -> Iterator[Shot]:
-        number, last_id, last_kind = 0, None, None
-        awaits_flats = signal.get("kind") == "intensity" and not signal.get("air")
-        while awaits_flats or views is None or number < views:
-            if not (frame := next_frame(idle_s if number else None)):
-                return say(f"no new frame for {idle_s:g} s, so the scan ends")
+        steps, sent, has_all = _Steps(say), 0, False
+        lacks_flats = signal.get("kind") == "intensity" and not signal.get("air")
+        while True:
+            wait_s = min(idle_s, _LINGER_S) if has_all and not lacks_flats else idle_s
+            if not (frame := next_frame(wait_s if sent else None)):
+                return None if has_all else say(f"no new frame for {idle_s:g} s, so the scan ends")
+            if frame.is_old:
+                steps.last_id = frame.unique_id
+                continue
             kind, angle_deg = _kind_of(frame, names.kind), _angle_of(frame, names.angle)
-            lost = 0 if last_id is None else (frame.unique_id - last_id + 2**31) % 2**32 - 2**31 - 1
-            if lost < 0 and number and angle_deg is None:
-                return say(
-                    f"uniqueId went from {last_id} to {frame.unique_id}, so later angles are unknown; the scan ends"
-                )
-            if lost > 0:
-                is_sure = kind == last_kind or angle_deg is not None or not number
-                doubt = (
-                    "" if is_sure else ". They are taken as darks or flats; if they were views, later angles are off"
-                )
-                say(f"{lost} exposure(s) before uniqueId {frame.unique_id} never came{doubt}")
-                number += lost if kind == last_kind == "view" else 0
-            last_id, last_kind = frame.unique_id, kind
-            awaits_flats &= kind != "flat" or number >= (views or math.inf)  # all of a set that comes last
-            if kind == "view" and (views is None or number < views):
-                yield Shot(kind, frame.pixels, _fields(description, number, frame, angle_deg))
-                number += 1
-            elif kind and kind != "view":
+            if not steps.go_to(frame.unique_id, kind, are_needed=angle_deg is None):
+                return None
+            lacks_flats &= kind != "flat"
+            has_all = views is not None and (steps.number if angle_deg is None else sent) >= views
+            if kind == "view" and has_all and not lacks_flats:
+                return None
+            if kind == "view" and not has_all:
+                number = min(steps.number, views - 1) if views else steps.number
+                if fields := _fields(description, number, frame, angle_deg):
+                    yield Shot(kind, frame.pixels, fields)
+                else:
+                    say(f"the view with uniqueId {frame.unique_id} has no number as its angle, and is left out")
+                steps.number, sent = steps.number + 1, sent + 1
+                has_all = views is not None and (steps.number if angle_deg is None else sent) >= views
+            elif kind is None:
+                say(f"the frame with uniqueId {frame.unique_id} is marked as no part of the scan, and takes no step")
+            elif kind != "view":
                 yield Shot(kind, frame.pixels)
 
     return Source(description.spec_for(views) if description.has_own_angles else description.spec, views, play)
+
+
+class _Steps:
+    """Counts the views that the scanner took, lost ones too."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say, self.number = say, 0
+        self.last_id: int | None = None
+        self._last_kind: Kind | None = "view"
+
+    def go_to(self, unique_id: int, kind: Kind | None, *, are_needed: bool) -> bool:
+        """False if they are needed for the angles, and no longer known."""
+        lost = 0 if self.last_id is None else (unique_id - self.last_id + 2**31) % 2**32 - 2**31 - 1
+        if lost < 0 and self.number and are_needed:
+            self._say(f"uniqueId went from {self.last_id} to {unique_id}, so later angles are unknown; the scan ends")
+            return False
+        if lost > 0:
+            is_sure = kind == self._last_kind or not are_needed
+            doubt = "" if is_sure else ". They are taken as darks or flats; if they were views, later angles are off"
+            self._say(f"{lost} exposure(s) before uniqueId {unique_id} never came{doubt}")
+            self.number += lost if kind == self._last_kind == "view" else 0
+        self.last_id, self._last_kind = unique_id, kind
+        return True
 
 
 def _fields(description: Description, number: int, frame: NDArray, angle_deg: float | None) -> dict[str, Any]:
@@ -85,8 +114,12 @@ def _fields(description: Description, number: int, frame: NDArray, angle_deg: fl
         )
         raise InputError("invalid_spec", f"{text} in the spec")
     fields = description.fields_of(number) if description.has_own_angles else {}
-    own = {"angle_deg": angle_deg, "table_mm": frame.attributes.get("table_mm")}
-    return fields | {key: value for key, value in own.items() if value is not None}
+    own = {
+        "angle_deg": angle_deg if math.isfinite(angle_deg or 0) else None,
+        "table_mm": frame.attributes.get("table_mm"),
+    }
+    fields |= {key: value for key, value in own.items() if value is not None}
+    return fields if "angle_deg" in fields else {}
 
 
 def _plain(text: str) -> str:
@@ -109,7 +142,7 @@ def _angle_of(frame: NDArray, given: str | None) -> float | None:
     try:
         return float(frame.attributes[name])
     except (TypeError, ValueError):
-        return math.nan  # a view is refused for it, and a flat needs none
+        return math.nan
 
 
 def _kind_of(frame: NDArray, given: str | None) -> Kind | None:

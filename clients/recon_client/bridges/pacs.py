@@ -32,6 +32,8 @@ class Pacs:
             parts = urlsplit(address)
             if parts.scheme != "dicom" or not (parts.username and parts.hostname) or parts.path.strip("/"):
                 raise ValueError
+            if parts.password is not None or parts.port == 0:
+                raise ValueError
             pacs = cls(unquote(parts.username), parts.hostname, parts.port or _USUAL_PORT, own_title)
         except ValueError:
             raise InputError("invalid_url", f"{quoted(address)} is not of the form dicom://AE@HOST:PORT") from None

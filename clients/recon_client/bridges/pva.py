@@ -14,7 +14,7 @@ from recon_core.contract.errors import InputError, ReconError
 from recon_core.contract.validation import quoted
 
 _PROBE_S, _POLL_S = 1.0, 0.2
-_REQUEST = "record[queueSize=256]field()"
+_REQUEST = "record[queueSize=2048]field()"
 
 
 class Channel:
@@ -27,10 +27,12 @@ class Channel:
 
         self._name, self._say, self._updates = name, say, queue.SimpleQueue[Any]()
         self._context = Context("pva", nt=False)
+        self._start_s, self._is_connected = time.time(), False
         held = self._context.get(name, timeout=_PROBE_S, throw=False)
         if is_away := isinstance(held, Exception):
             say(f"{quoted(name)} does not answer yet; check EPICS_PVA_ADDR_LIST if that stays so")
-        self._last = None if is_away else self._stamp(held)
+        self._held = None if is_away else self._stamp(held)
+        self._last: tuple[int, ...] | None = None
         self._monitor = self._context.monitor(name, self._updates.put, _REQUEST, notify_disconnect=True)
 
     def next_frame(self, wait_s: float | None) -> NDArray | None:
@@ -39,16 +41,27 @@ class Channel:
             with suppress(queue.Empty):  # in short waits, which Ctrl+C can end on Windows too
                 update = self._updates.get(timeout=_POLL_S)
                 if isinstance(update, Exception):
-                    if self._last:
-                        self._say(f"{quoted(self._name)} is not connected")
-                elif (stamp := self._stamp(update)) != self._last and len(update["dimension"]):
-                    self._last = stamp
-                    return self._frame(update)
+                    if self._is_connected:
+                        self._say(f"{quoted(self._name)} is no longer connected")
+                    self._is_connected = False
+                elif frame := self._new_frame(update):
+                    return frame
         return None
 
     def close(self) -> None:
         self._monitor.close()
         self._context.close()
+
+    def _new_frame(self, update: Any) -> NDArray | None:
+        last, stamp = self._last, self._stamp(update)
+        self._last, self._is_connected = stamp, True
+        if stamp == last or not len(update["dimension"]):
+            return None
+        # Only for a channel that answered late must the two machines' clocks decide.
+        if not last and (stamp == self._held if self._held else stamp[1] + stamp[2] / 1e9 < self._start_s):
+            self._say(f"the frame that the channel holds, uniqueId {stamp[0]}, is passed over")
+            return NDArray(stamp[0], np.empty((0, 0)), {}, is_old=True)
+        return self._frame(update)
 
     def _stamp(self, update: Any) -> tuple[int, ...]:
         if not all(key in update for key in ("uniqueId", "dimension", "codec", "timeStamp")):

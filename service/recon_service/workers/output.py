@@ -27,6 +27,8 @@ class Output:
         if saved and saved.after_tail and self._tail.is_sound(saved.tail):
             self.pieces, self.restart = tuple(saved.tail), saved.after_tail
         self._has_litter, self._waypoints = True, Waypoints(folder)
+        self.is_announced = False
+        """Set it once readers have been told where the slices are now."""
         self._pauses = saved.pauses if saved else {}
         self.first_kept_slice = saved.first_kept_slice if saved else 0
         self.kept_from: JournalCursor | None = None
@@ -58,6 +60,9 @@ class Output:
 
         new = (whole,) if self.stored == (0, 0) else ((whole[0], self.stored[0]), (self.stored[1], whole[1]))
         slabs = [first // SLAB for span in new for first in range(*span, SLAB)]
+        if slabs and self.is_announced:
+            self.remove_litter(pipeline.grid)
+        self.is_announced = False
         if slabs:
             write_slabs(self._store(pipeline.grid), read, slabs)
         pieces = () if slabs else self.pieces

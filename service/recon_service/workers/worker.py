@@ -22,7 +22,7 @@ class Worker:
     """`advance` is for one thread; any thread may read."""
 
     def __init__(self, folder: Path, record: SessionRecord, work: Pass) -> None:
-        self._folder, self._record, self._work = folder, record, work
+        self._folder, self._record, self._work, self._last_end = folder, record, work, -1
         with disk_faults_delay():
             self._start()
 
@@ -31,7 +31,10 @@ class Worker:
         replay, output = self._replay, self._output
         before, has_preview = (replay.pipeline, replay.pipeline.revision), self._work.plan.has_preview
         with disk_faults_delay():
-            output.remove_litter(replay.pipeline.grid)
+            output.is_announced = True
+            if journal_end != self._last_end:  # or else before the next slab; reads in flight have until then
+                output.remove_litter(replay.pipeline.grid)
+            self._last_end = journal_end
             self._store()
             complete = replay.finished
             if not complete:

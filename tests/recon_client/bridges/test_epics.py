@@ -21,7 +21,10 @@ STEPS = {"angles_deg": {"start": 0, "step": 10}}
 
 def played(tmp_path, more, frames, **names):
     (path := tmp_path / "scan.json").write_text(json.dumps(SPEC | more))
-    arrays, said = (NDArray(number, np.zeros((2, 2)), attributes) for number, attributes in frames), []
+    arrays, said = (
+        (NDArray(number, np.zeros((2, 2)), attributes, attributes is None) for number, attributes in frames),
+        [],
+    )
     description = describe(ScanFiles(tmp_path, path), lambda *_: None)
     source = bridged(description, lambda _: next(arrays, None), Attributes(**names), said.append, 1)
     return [shot.fields.get("angle_deg", shot.kind) for shot in source.play()], " ".join(said)
@@ -55,6 +58,24 @@ def test_flats_after_the_last_view_are_awaited(tmp_path):
     frames = [(n, {"image_key": key}) for n, key in enumerate((0, 0, 1, 1, 1))]
     more = STEPS | {"scan": {"views": 2}, "signal": {"kind": "intensity"}}
     assert played(tmp_path, more, frames)[0] == [0, 10, "flat", "flat", "flat"]
+
+
+def test_darks_right_after_the_last_view_are_taken(tmp_path):
+    frames = [(n, {"image_key": key}) for n, key in enumerate((0, 0, 2, 2, 0, 2))]
+    assert played(tmp_path, STEPS | {"scan": {"views": 2}}, frames)[0] == [0, 10, "dark", "dark"]
+
+
+def test_the_held_frame_shows_that_the_first_view_was_lost(tmp_path):
+    assert played(tmp_path, STEPS, [(500, None), (502, {}), (503, {})])[0] == [10, 20]
+
+
+def test_a_gap_after_flats_is_said_to_be_in_doubt(tmp_path):
+    assert "later angles are off" in played(tmp_path, STEPS, [(1, {"image_key": 1}), (3, {"image_key": 0})])[1]
+
+
+def test_views_with_their_own_angles_outlast_a_leap_and_a_blank(tmp_path):
+    frames = [(1, {"angle": 1}), (2, {"angle": ""}), (40, {"angle": 3}), (41, {"angle": 4})]
+    assert played(tmp_path, STEPS | {"scan": {"views": 4}}, frames)[0] == [1, 10, 3, 4]
 
 
 @pytest.mark.parametrize(

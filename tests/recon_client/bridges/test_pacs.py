@@ -37,7 +37,16 @@ def test_the_same_images_get_the_same_uids_and_others_do_not(service, complete):
 
 @pytest.mark.parametrize(
     "field",
-    ["Rows=3", "PatientID", "PatientID=a\\b", "StudyID=" + 17 * "x", "PatientSex=x", "PatientBirthDate=20261340"],
+    [
+        "Rows=3",
+        "PatientID",
+        "PatientID=a\\b",
+        "StudyID=" + 17 * "x",
+        "PatientSex=x",
+        "SeriesNumber=99999999999",
+        "PatientName=a^b^c^d^e^f",
+        "PatientBirthDate=20261340",
+    ],
 )
 def test_a_wrong_field_is_named(field, service, complete):
     answer = service.get(complete, "/export", params={"format": "dicom", "field": field})

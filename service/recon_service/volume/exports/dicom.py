@@ -40,7 +40,7 @@ def write_dicom(file: BinaryIO, volume: Exported) -> None:
     image.StudyInstanceUID = _uid("study", scan, volume.fields.get("PatientID", ""))
     image.FrameOfReferenceUID, image.SeriesInstanceUID = _uid("frame", scan), _uid("series", scan, digest, fields)
     for keyword, value in volume.fields.items():
-        setattr(image, keyword, value or image.get(keyword))
+        setattr(image, keyword, value.strip() or image.get(keyword))
     with zipfile.ZipFile(file, "w") as archive:
         for index, values in enumerate(volume.slices()):
             z_mm = grid.first_mm[0] + index * grid.voxel_mm[0]
@@ -61,6 +61,10 @@ def check_fields(fields: Mapping[str, str]) -> None:
             validate_value(dictionary_VR(keyword), value, config.RAISE)
             if "\\" in value or not value.isprintable():
                 raise ValueError("it has a backslash or a control character")
+            if keyword == "SeriesNumber" and value.strip() and abs(int(value)) >= 2**31:
+                raise ValueError("it is too large")
+            if keyword.endswith("Name") and any(group.count("^") > 4 for group in value.split("=")):
+                raise ValueError("a name has at most five parts")
             if keyword == "PatientSex" and value not in ("M", "F", "O", ""):
                 raise ValueError("it is M, F or O")
             if keyword == "PatientBirthDate" and value and not (len(value) == 8 and date.fromisoformat(value)):
