@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable
 
-.PHONY: demo test test-kernels lint benchmark
+.PHONY: demo test test-slow test-kernels lint benchmark
 
 demo: $(VENV)/.has-run
 	$(BIN)/liverecon demo
 
 test: $(VENV)/.has-dev
 	$(BIN)/liverecon warm-up  # compiles once, for all test processes
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/liverecon warm-up
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m slow
 
 test-kernels: $(VENV)/.has-dev
 	$(BIN)/python -m pytest --numprocesses 2 -m recompiles

@@ -12,6 +12,8 @@ import pytest
 from tests.support.needs import need
 from tests.support.service import Service
 
+pytestmark = pytest.mark.slow
+
 SOURCE = Path(__file__).parents[2] / "clients" / "cpp" / "scanner.cpp"
 TOKEN = "a-token-for-the-cpp-client"
 VIEWS, VOXELS, VOXEL_MM = 180, 64, 1.5

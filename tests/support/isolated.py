@@ -25,11 +25,20 @@ def isolated(test):
             return test(**fixtures)
         if subprocess.run([*_UNSHARE, "true"], capture_output=True).returncode:
             pytest.skip("this needs the right to make a network namespace")
-        command = [*_UNSHARE, sys.executable, "-m", "pytest", "-q", f"{test.__code__.co_filename}::{test.__name__}"]
+        command = [
+            *_UNSHARE,
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-m",
+            "slow",
+            f"{test.__code__.co_filename}::{test.__name__}",
+        ]
         done = subprocess.run(
             command, env=os.environ | {"LIVERECON_TEST_ISOLATED": "1"}, capture_output=True, text=True
         )
         assert done.returncode == 0, done.stdout + done.stderr
         assert "1 passed" in done.stdout
 
-    return run
+    return pytest.mark.slow(run)

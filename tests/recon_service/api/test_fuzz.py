@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -69,6 +70,7 @@ def test_a_mangled_journal_never_yields_what_was_not_written(tmp_path_factory, e
     assert read == written[: len(read)]
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(own_service, tmp_path):
     session = own_service.finish(own_service.create(), small_scan())
     (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.session_id" = "{session}"\n')

@@ -32,6 +32,7 @@ def command_of(process):
         return []
 
 
+@pytest.mark.slow
 def test_a_node_that_dies_mid_scan_is_replaced(tmp_path, service, monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # keeps the service on loopback too
     embedded, views = service.create(), small_scan()
@@ -58,6 +59,7 @@ def test_a_node_that_dies_mid_scan_is_replaced(tmp_path, service, monkeypatch):
             )
 
 
+@pytest.mark.slow
 def test_a_local_ray_serves_a_belt_a_redone_scan_and_a_failure(tmp_path):
     spec, degrees, motion = (
         helical_spec("assrv", size=(24, 24, "open"), voxel=(8, 8, 0.5)),
